@@ -1,0 +1,1 @@
+"""Speed and memory measurements of tnflow. Run them with `python -m benchmarks.run`."""

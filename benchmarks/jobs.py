@@ -1,0 +1,68 @@
+"""Starts each measurement in a fresh process, with its own thread count, engine and interpreter."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from benchmarks.cases import Result
+
+ROOT = Path(__file__).resolve().parent.parent
+BLOCK2 = "block2==0.5.4"
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+@dataclass(frozen=True)
+class Job:
+    """A call of `benchmarks.<target>`. `threads=None` leaves every library at its default."""
+
+    target: str
+    arguments: dict[str, Any] = field(default_factory=dict)
+    threads: int | None = 1
+    backend: str = "numpy"
+
+    def run(self) -> Result:
+        python = _block2_python() if self.target.startswith("peer_block2.") else sys.executable
+        env = {name: value for name, value in os.environ.items() if name not in THREAD_VARIABLES}
+        env |= {"TNFLOW_BACKEND": self.backend, "TNFLOW_PRECISION": "double"}
+        if self.threads is not None:
+            env |= dict.fromkeys(THREAD_VARIABLES, str(self.threads))
+        with tempfile.TemporaryDirectory() as folder:
+            output = Path(folder, "result.json")
+            command = [python, "-m", "benchmarks.worker", self.target, json.dumps(self.arguments), output]
+            subprocess.run(command, cwd=ROOT, env=env, check=True)
+            return json.loads(output.read_text())
+
+
+@dataclass(frozen=True)
+class Runner:
+    repeat: int = 1
+    product_only: bool = False
+
+    def fastest(self, *jobs: Job) -> list[Result]:
+        """Each job's fastest run. Jobs take turns, so that a busy spell on the machine slows them all."""
+        rounds = [[job.run() for job in jobs] for _ in range(self.repeat)]
+        return [min(runs, key=lambda result: result["seconds"]) for runs in zip(*rounds, strict=True)]
+
+    def race(self, product: Job, peer: Job) -> tuple[Result, Result | None]:
+        if self.product_only:
+            return self.fastest(product)[0], None
+        theirs, ours = self.fastest(peer, product)
+        return ours, theirs
+
+
+def _block2_python() -> Path:
+    """block2 brings its own MKL, which must not be loaded beside PyTorch's."""
+    venv = ROOT / ".venv-block2"
+    python, installed = venv / "bin" / "python", venv / "installed.txt"
+    if not (installed.exists() and installed.read_text() == BLOCK2):
+        print(f"Installing {BLOCK2} in {venv}", file=sys.stderr)
+        subprocess.run([sys.executable, "-m", "venv", venv], check=True)
+        (venv / ".gitignore").write_text("*\n")
+        subprocess.run([python, "-m", "pip", "install", "--quiet", BLOCK2], check=True)
+        installed.write_text(BLOCK2)
+    return python

@@ -1,0 +1,96 @@
+"""block2's side of the DMRG races. This runs in block2's own environment."""
+
+import itertools
+import os
+import tempfile
+import time
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+from pyblock2.driver.core import DMRGDriver, MPOAlgorithmTypes, SymmetryTypes
+
+from benchmarks.cases import ALPHA, GROUND_STATES, HUBBARD_U, GroundState, Result, ladder_bonds
+
+
+class Schedule(NamedTuple):
+    """Bond and Davidson threshold of each one-way, two-site sweep."""
+
+    bonds: list[int]
+    thresholds: list[float]
+
+
+# The fastest found that reach each problem's accuracy. They stop without a sweep to confirm convergence,
+# and the first needs less than the bond allowed. Ending on one-site sweeps saved nothing.
+SCHEDULES = {
+    "heisenberg": Schedule([16, 16, 32, 32, 64, 64, 96], [1e-4, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9]),
+    "xy": Schedule(
+        [16, 16, 16, 16, 32, 32, 64, 64, 128], [1e-4, 1e-4, 1e-5, 1e-5, 1e-6, 1e-6, 1e-7, 1e-7, 1e-8]
+    ),
+    "hubbard": Schedule([16, 16, 32, 32, 64, 128, 256], [1e-4, 1e-4, 1e-5, 1e-5, 1e-6, 1e-6, 1e-7]),
+}
+
+# This gives the XY chain an MPO of width 22, which is what couplings within 1e-8 need.
+SVD_CUTOFF = 1e-16
+
+
+def dmrg(case: str) -> Result:
+    problem, schedule = GROUND_STATES[case], SCHEDULES[case]
+    # block2 writes its environments to files, so keep those in memory where the system allows.
+    with tempfile.TemporaryDirectory(dir="/dev/shm" if os.path.isdir("/dev/shm") else None) as scratch:
+        driver = DMRGDriver(
+            scratch=scratch,
+            symm_type=SymmetryTypes.SZ if problem.model == "hubbard" else SymmetryTypes.SGB,
+            n_threads=int(os.environ["OMP_NUM_THREADS"]),
+            fp_codec_cutoff=0.0,
+        )
+        mpo = _hamiltonian(driver, problem)
+        driver.bw.b.Random.rand_seed(1)
+        # Like tnflow's Néel start, this spreads the electrons evenly; without it many sweeps go on that.
+        filling = [1.0] * problem.length if problem.model == "hubbard" else None
+        state = driver.get_random_mps(tag="state", bond_dim=schedule.bonds[0], occs=filling)
+        start = time.perf_counter()
+        driver.dmrg(
+            mpo,
+            state,
+            n_sweeps=len(schedule.bonds),
+            tol=0,
+            bond_dims=schedule.bonds,
+            thrds=schedule.thresholds,
+            noises=[0],
+            store_wfn_spectra=False,
+        )
+        seconds = time.perf_counter() - start
+        # The sweep's own figure is taken before truncation; tnflow is judged on its final state too.
+        energy = driver.expectation(state, mpo, state) / driver.expectation(
+            state, driver.get_identity_mpo(), state
+        )
+        width = max(max(names.m, names.n) for names in mpo.prim_mpo.left_operator_names)
+    return {"seconds": seconds, "energy": float(energy), "mpo_width": width, "version": version("block2")}
+
+
+def _hamiltonian(driver: DMRGDriver, problem: GroundState) -> Any:
+    n = problem.length
+    if problem.model == "hubbard":
+        driver.initialize_system(n_sites=n, n_elec=n, spin=0)
+        terms = driver.expr_builder()
+        for (i, j), hop in itertools.product(ladder_bonds(n), ["cd", "CD"]):
+            terms.add_term(hop, [i, j, j, i], -1.0)
+        for i in range(n):
+            terms.add_term("cdCD", [i] * 4, HUBBARD_U)
+        return driver.get_mpo(terms.finalize(), add_ident=False)
+
+    driver.initialize_system(n_sites=n, heis_twos=1, heis_twosz=n % 2)
+    terms = driver.expr_builder()
+    if problem.model == "heisenberg":
+        for i, (pair, weight) in itertools.product(range(n - 1), [("PM", 0.5), ("MP", 0.5), ("ZZ", 1.0)]):
+            terms.add_term(pair, [i, i + 1], weight)
+        return driver.get_mpo(terms.finalize(adjust_order=False), add_ident=False)
+
+    for (i, j), pair in itertools.product(itertools.combinations(range(n), 2), ["PM", "MP"]):
+        terms.add_term(pair, [i, j], (j - i) ** -ALPHA)
+    return driver.get_mpo(
+        terms.finalize(adjust_order=False),
+        algo_type=MPOAlgorithmTypes.FastBlockedSVD,
+        cutoff=SVD_CUTOFF,
+        add_ident=False,
+    )

@@ -12,9 +12,7 @@ def auto(case: str, runner: Runner) -> list[Figure]:
     figures = [_ratio(f"Time, two-site / auto, {case}", old, new, at_least=1.5)]
     for key, name in ("distance", "State error"), ("sz_error", "Largest <Sz> error"):
         detail = f"{new[key]:.2e} / {old[key]:.2e}, against twice the bond"
-        figures.append(
-            Figure(f"{name}, auto / two-site, {case}", new[key] / old[key], "x", detail, at_most=2)
-        )
+        figures.append(Figure(f"{name}, auto / two-site, {case}", new[key] / old[key], "x", detail, at_most=2))
     return figures
 
 
@@ -32,9 +30,7 @@ def default_threads(case: str, runner: Runner) -> list[Figure]:
 
 
 def two_cores(runner: Runner) -> list[Figure]:
-    results = runner.fastest(
-        *(Job("probes.step", {"length": 22, "bond": 256}, threads) for threads in (1, 2))
-    )
+    results = runner.fastest(*(Job("probes.step", {"length": 22, "bond": 256}, threads) for threads in (1, 2)))
     return [_ratio("Step at dense bond 256, one thread / two", *results, at_least=1.4)]
 
 
@@ -67,13 +63,7 @@ def memory(runner: Runner) -> list[Figure]:
     sizes = f"{peaks[-1] / 1e6:.0f} / {essential / 1e6:.0f} MB; {result['estimate'] / 1e6:.0f} MB foreseen"
     history = ", ".join(f"{peak / 1e6:.0f}" for peak in peaks) + " MB"
     return [
-        Figure(
-            "Peak memory / state, environments and Krylov basis",
-            peaks[-1] / essential,
-            "x",
-            sizes,
-            at_most=1.5,
-        ),
+        Figure("Peak memory / state, environments and Krylov basis", peaks[-1] / essential, "x", sizes, at_most=1.5),
         Figure("Peak memory, fourth step / first", peaks[-1] / peaks[0], "x", history, at_most=1.1),
     ]
 
@@ -82,9 +72,7 @@ def mpo_build(runner: Runner) -> list[Figure]:
     budgets = {101: 1, 1000: 15}
     results = runner.fastest(*(Job("probes.build_mpo", {"length": n}) for n in budgets))
     return [
-        Figure(
-            f"Power-law MPO, {n:,} sites", run["seconds"], "s", f"width {run['mpo_width']}", at_most=budget
-        )
+        Figure(f"Power-law MPO, {n:,} sites", run["seconds"], "s", f"width {run['mpo_width']}", at_most=budget)
         for (n, budget), run in zip(budgets.items(), results, strict=True)
     ]
 

@@ -23,9 +23,7 @@ class Schedule(NamedTuple):
 # and the first needs less than the bond allowed. Ending on one-site sweeps saved nothing.
 SCHEDULES = {
     "heisenberg": Schedule([16, 16, 32, 32, 64, 64, 96], [1e-4, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9]),
-    "xy": Schedule(
-        [16, 16, 16, 16, 32, 32, 64, 64, 128], [1e-4, 1e-4, 1e-5, 1e-5, 1e-6, 1e-6, 1e-7, 1e-7, 1e-8]
-    ),
+    "xy": Schedule([16, 16, 16, 16, 32, 32, 64, 64, 128], [1e-4, 1e-4, 1e-5, 1e-5, 1e-6, 1e-6, 1e-7, 1e-7, 1e-8]),
     "hubbard": Schedule([16, 16, 32, 32, 64, 128, 256], [1e-4, 1e-4, 1e-5, 1e-5, 1e-6, 1e-6, 1e-7]),
 }
 
@@ -61,9 +59,7 @@ def dmrg(case: str) -> Result:
         )
         seconds = time.perf_counter() - start
         # The sweep's own figure is taken before truncation; tnflow is judged on its final state too.
-        energy = driver.expectation(state, mpo, state) / driver.expectation(
-            state, driver.get_identity_mpo(), state
-        )
+        energy = driver.expectation(state, mpo, state) / driver.expectation(state, driver.get_identity_mpo(), state)
         width = max(max(names.m, names.n) for names in mpo.prim_mpo.left_operator_names)
     return {"seconds": seconds, "energy": float(energy), "mpo_width": width, "version": version("block2")}
 

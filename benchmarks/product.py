@@ -106,11 +106,7 @@ def run_quench(quench: Quench, method: tn.TDVP | tn.TEBD) -> tuple[float, tn.MPO
 
 def _quench_result(quench: Quench, method: tn.TDVP | tn.TEBD) -> Result:
     seconds, H, state = run_quench(quench, method)
-    return {
-        "seconds": seconds,
-        "sz": np.real(state.expect("Sz")).tolist(),
-        "mpo_width": int(max(H.bond_dims)),
-    }
+    return {"seconds": seconds, "sz": np.real(state.expect("Sz")).tolist(), "mpo_width": int(max(H.bond_dims))}
 
 
 def _ground_state(H: tn.MPO, labels: list[str], bond: int) -> Result:

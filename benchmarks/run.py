@@ -61,16 +61,10 @@ def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.run", description=__doc__, epilog="rows: " + ", ".join(ROWS)
     )
-    parser.add_argument(
-        "rows", nargs="*", default=["*"], help="names or patterns like 'dmrg-*' (default: all)"
-    )
+    parser.add_argument("rows", nargs="*", default=["*"], help="names or patterns like 'dmrg-*' (default: all)")
     parser.add_argument("--product-only", action="store_true", help="run no peer and write no results")
-    parser.add_argument(
-        "--repeat", type=int, default=1, help="keep the fastest of this many runs of each side"
-    )
-    parser.add_argument(
-        "--output", type=Path, default=Path(__file__).parent / "results", help="results folder"
-    )
+    parser.add_argument("--repeat", type=int, default=1, help="keep the fastest of this many runs of each side")
+    parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results", help="results folder")
     options = parser.parse_args()
     if options.repeat < 1:
         parser.error("--repeat must be at least 1")

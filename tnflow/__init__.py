@@ -1,0 +1,52 @@
+"""tnflow: TDVP and DMRG for matrix product states, on NumPy, PyTorch or CuPy."""
+
+from ._checks import AccuracyWarning
+from ._version import __version__
+from .algorithms.methods import DMRG, TDVP, TEBD
+from .chain.mpo import MPO
+from .chain.mps import MPS
+from .chain.opsum import OpSum
+from .chain.site import Site
+from .chain.standard_sites import bosons, electrons, fermions, spin, spin_half
+from .chain.states import product_state, random_state
+from .engine import Engine, EngineError, use_backend
+from .linalg.einsum import contract
+from .runs.accuracy import projection_error
+from .runs.evolution import evolve, steps, thermal
+from .runs.ground import ground_state
+from .runs.memory import estimate_memory
+from .runs.response import dynamic_correlation
+from .runs.results import Evolution, GroundState, Thermal
+
+__all__ = [
+    "DMRG",
+    "MPO",
+    "MPS",
+    "TDVP",
+    "TEBD",
+    "AccuracyWarning",
+    "Engine",
+    "EngineError",
+    "Evolution",
+    "GroundState",
+    "OpSum",
+    "Site",
+    "Thermal",
+    "__version__",
+    "bosons",
+    "contract",
+    "dynamic_correlation",
+    "electrons",
+    "estimate_memory",
+    "evolve",
+    "fermions",
+    "ground_state",
+    "product_state",
+    "projection_error",
+    "random_state",
+    "spin",
+    "spin_half",
+    "steps",
+    "thermal",
+    "use_backend",
+]

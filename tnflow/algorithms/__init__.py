@@ -1,0 +1,1 @@
+"""TDVP, DMRG and TEBD, and the settings of each."""

@@ -1,0 +1,163 @@
+"""Which DMRG sweep comes next, and when to stop: the bond ramp, the convergence test, and the scout."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ..chain.mpo import MPO
+from ..chain.mps import MPS
+from ..linalg.split import Truncation
+from ..sweep.frame import Frame
+from .dmrg import Effort, one_site_sweep, two_site_sweep
+from .methods import DMRG, truncation_rule
+
+FIRST_BOND = 16
+
+
+class SweepRecord(NamedTuple):
+    """One DMRG sweep, there and back."""
+
+    energy: float  # of the state after the sweep
+    bond: int  # the largest
+    discarded_weight: float  # summed over the sweep's splits
+    scheme: str
+
+
+class Search:
+    """Sweeps from one start. The state and `memory`, a dict of numbers and lists, determine all later sweeps.
+
+    Energies in `memory` leave out the operator's constant.
+    """
+
+    def __init__(
+        self, operator: MPO, start: MPS, method: DMRG, lower: Sequence[MPS], memory: dict[str, Any] | None = None
+    ) -> None:
+        self.operator, self.method, self.rule = operator, method, truncation_rule(method)
+        self.frame = frame = Frame([operator], start.normalized().canonical(0), lower)
+        if memory is None:
+            with frame.scope():
+                energy = frame.energy().real
+            bond = max([FIRST_BOND, *frame.bond_dims()])
+            memory = {"energy": energy, "change": math.inf, "bond": bond, "polishing": False, "converged": False}
+            memory |= {"records": [], "discarded": 1.0, "last_discarded": frame.last_discarded}
+        self.memory = copy.deepcopy(memory)
+        frame.last_discarded = self.memory["last_discarded"]
+
+    @property
+    def records(self) -> list[SweepRecord]:
+        return [SweepRecord(*record) for record in self.memory["records"]]
+
+    @property
+    def finished(self) -> bool:
+        return self.memory["converged"] or len(self.memory["records"]) >= self.method.max_sweeps
+
+    @property
+    def tolerance(self) -> float:
+        """The change in energy that counts as none."""
+        share = max(1e-10 if self.method.tol is None else self.method.tol, 20 * self.frame.engine.eps)
+        return share * max(abs(self.memory["energy"]), self.frame.scale)
+
+    @property
+    def truncation_cost(self) -> float:
+        """Roughly the energy that the last two-site sweep lost to truncation."""
+        return self.frame.scale * self.memory["discarded"]
+
+    def sweep(self, hold_bond: bool = False) -> None:
+        frame, method, memory = self.frame, self.method, self.memory
+        one_site = method.scheme == "one-site" or memory["polishing"] or frame.n == 1
+        bond = self._next_bond()
+        with frame.scope():
+            if one_site:
+                one_site_sweep(frame, self._effort())
+                memory["discarded"] *= memory["polishing"]
+            else:
+                far_terms = not self.operator._is_nearest_neighbour or frame.overlaps
+                new_directions = 4 + bond // 16 if method.scheme == "auto" and far_terms else 0
+                rule = dataclasses.replace(self.rule, max_bond=bond)
+                memory["discarded"] = two_site_sweep(frame, self._effort(), rule, new_directions)
+            energy = frame.energy().real
+        change, largest = energy - memory["energy"], max(frame.bond_dims(), default=1)
+        discarded = 0.0 if one_site else memory["discarded"]
+        memory["records"].append(
+            (energy + frame.constant.real, largest, discarded, "one-site" if one_site else "two-site")
+        )
+        memory["energy"], memory["change"] = energy, change
+        if (
+            not one_site
+            and largest >= bond != method.max_bond
+            and discarded > 2 * frame.n * self.rule.weight_limit(frame.engine)
+        ):
+            memory["bond"] = bond if hold_bond else 2 * bond
+        else:
+            self._judge(change, one_site)
+
+    def _next_bond(self) -> int:
+        bond, cap = self.memory["bond"], self.method.max_bond
+        if cap is None:
+            return bond
+        sweeps_left = self.method.max_sweeps - len(self.memory["records"])
+        return min(cap, max(bond, cap >> max(0, sweeps_left - 2)))  # with few sweeps, skip some of the ramp
+
+    def _judge(self, change: float, one_site: bool) -> None:
+        memory, auto = self.memory, self.method.scheme == "auto"
+        slack = 0.1 * self.truncation_cost if self.method.tol is None else 0.0
+        # Truncation may excuse a slow descent, but never a rise.
+        memory["converged"] = -self.tolerance - slack <= change <= self.tolerance
+        if auto and not one_site and self.truncation_cost > self.tolerance and change > -10 * self.truncation_cost:
+            # One-site sweeps are cheaper, never raise the energy, and win back some of what truncation costs.
+            memory["polishing"], memory["converged"] = True, False
+
+    def _effort(self) -> Effort:
+        frame, method = self.frame, self.method
+        floor = frame.scale * max(1e-11 if method.scheme != "auto" else 1e-9, 10 * frame.engine.eps)
+        if method.scheme != "auto":
+            return Effort(floor, 200, method.imaginary_dt)
+        # No block needs solving much better than the next truncation, or the rest of the chain, will leave it.
+        lost = min(self.memory["discarded"], 1e-4) / (2 * frame.n)
+        limited = lost > 100 * self.rule.weight_limit(frame.engine)
+        return Effort(max(floor, 0.1 * frame.scale * math.sqrt(lost)), 6 if limited else 24, method.imaginary_dt)
+
+    def state(self) -> MPS:
+        """Without the directions that expansion left unused."""
+        state = self.frame.state()
+        if (
+            self.method.scheme == "auto"
+            and not self.memory["polishing"]
+            and (self.frame.overlaps or not self.operator._is_nearest_neighbour)
+        ):
+            return state._compressed(Truncation(driver="svd"), variational=False)[0]
+        return state
+
+
+class Scout:
+    """Decides how long a search from a random start goes on, once the user's start has converged.
+
+    A start can be an exact excited state, or lie behind a symmetry or a barrier that no local noise
+    crosses. A second search does not care which. It is dropped as soon as it cannot win.
+    """
+
+    def __init__(self, main: Search) -> None:
+        self._energy = main.memory["energy"]
+        self._margin = 10 * (main.tolerance + main.truncation_cost)
+        self._coarse_loss = 0.0
+        if max(main.frame.bond_dims(), default=1) > FIRST_BOND:
+            coarse = main.frame.state()._compressed(Truncation(FIRST_BOND), variational=False)[0]
+            self._coarse_loss = coarse.expect(main.operator) - main.frame.constant.real - self._energy
+
+    def has_won(self, search: Search) -> bool:
+        return search.memory["energy"] < self._energy - self._margin
+
+    def is_hopeless(self, search: Search) -> bool:
+        if self.has_won(search) or len(search.records) < 2:
+            return False
+        lag = search.memory["energy"] - self._energy
+        # A lag like that of the main state cut to the same bond marks it as that same state.
+        same_state = self._coarse_loss > self._margin and lag > 0.2 * self._coarse_loss
+        stalled = (
+            search.memory["converged"] or lag + 3 * search.memory["change"] > self._margin + 10 * search.truncation_cost
+        )
+        return same_state or stalled or (lag < self._margin and search.memory["change"] > -self._margin)

@@ -1,0 +1,1 @@
+"""Sites, states and operators on a chain, and what is measured on them."""

@@ -1,0 +1,134 @@
+"""Expectation values and correlations of a normalised state, given as its list of site tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from ..engine import get_engine
+from ..linalg.graph import Graph
+from ..linalg.legs import Charge, Leg, wrap
+from ..linalg.tensor import Tensor, download_all, promoted
+from .site import Chain, Operator
+from .transfer import CLOSE, EXTEND, Environments, identity_tensors, operator_tensor
+
+# For a state whose centre is site 0, with the bond's density matrix as the left environment.
+_DRESS = Graph("AB, BsC -> As|C")
+_DENSITY, _ONWARD = Graph("AsC, AtC* -> s|t"), Graph("AsC, AsD* -> D|C")
+
+
+def site_densities(tensors: Sequence[Tensor]) -> list[np.ndarray]:
+    """Every site's reduced density matrix, in one pass and one transfer. The centre must be site 0."""
+    densities, environment = [], None
+    for tensor in promoted(tensors):
+        dressed = tensor if environment is None else _DRESS(environment, tensor)
+        densities.append(_DENSITY(dressed, tensor))
+        environment = _ONWARD(dressed, tensor)
+    host = get_engine("numpy", tensors[0].engine.precision)
+    data = download_all(tensors[0].engine, [density.data for density in densities])
+    return [Tensor(values, density.layout, host).to_dense() for values, density in zip(data, densities)]
+
+
+def is_hermitian(matrix: np.ndarray) -> bool:
+    return bool(np.abs(matrix - matrix.conj().T).max() <= 1e-14 * np.abs(matrix).max())
+
+
+def charge_parts(sites: Chain, site: int, matrix: np.ndarray) -> dict[Charge, np.ndarray]:
+    """A local operator as a sum of parts that each change the charge by a definite amount."""
+    changes, size = sites.charge_changes(site), np.abs(matrix)
+    present = sorted(set(map(tuple, changes[size > 1e-14 * size.max()].tolist())))
+    return {q: matrix * (changes == q).all(axis=-1) for q in present}
+
+
+def product_value(sites: Chain, tensors: Sequence[Tensor], matrices: Mapping[int, np.ndarray]) -> complex:
+    """⟨Π_i matrices[i]⟩. The channels count the charge that the factors so far have added."""
+    engine, operator, reached = tensors[0].engine, [], sites.neutral
+    left = Leg.of(reached, sites.moduli)
+    for i, physical in enumerate(sites.legs):
+        if i in matrices and sites.moduli:
+            steps = np.array([*charge_parts(sites, i, matrices[i]), sites.neutral[0]])
+            reached = np.unique(wrap(reached[:, None] + steps, sites.moduli).reshape(-1, steps.shape[1]), axis=0)
+        right = Leg.of(reached if i < len(sites) - 1 else sites.neutral, sites.moduli)
+        operator.append(operator_tensor(matrices.get(i, np.eye(physical.dim)), left, physical, right, engine))
+        left = right
+    return Environments(tensors, operator, tensors).value()
+
+
+def correlation(
+    sites: Chain, tensors: Sequence[Tensor], a: Operator, b: Operator, densities: Sequence[np.ndarray]
+) -> np.ndarray:
+    """⟨a_i b_j⟩ for all i and j; real if the operators make it so."""
+    n = len(sites)
+    first, second = ([sites.operator(op, i) for i in range(n)] for op in (a, b))
+    odd_a, odd_b = (np.array([site._is_odd(m) for site, m in zip(sites, ops)]) for ops in (first, second))
+    values = np.zeros((n, n), dtype=complex)
+    if len({*odd_a, *odd_b}) > 1:  # a lone string runs off to the left; rare enough to take pair by pair
+        for i, j in np.ndindex(n, n):
+            values[i, j] = product_value(sites, tensors, sites.with_strings([(a, i), (b, j)]))
+        return values
+    odd = bool(odd_a[0])
+    for i, row in _ordered_pairs(sites, tensors, first, second, odd):
+        values[i, i + 1 :] = row
+    if all(map(np.array_equal, first, second)):
+        values += (-1) ** odd * values.T
+    else:
+        for j, column in _ordered_pairs(sites, tensors, second, first, odd):
+            values[j + 1 :, j] = (-1) ** odd * column
+    values[range(n), range(n)] = [np.trace(rho @ x @ y) for rho, x, y in zip(densities, first, second)]
+    products = [x @ y for x, y in zip(first, second)]
+    hermitian = not odd and all(map(is_hermitian, [*first, *second, *products]))
+    real = not any(t.is_complex for t in tensors) and not any(map(np.iscomplexobj, first + second))
+    return values.real.copy() if hermitian or real else values
+
+
+def _ordered_pairs(
+    sites: Chain, tensors: Sequence[Tensor], first: Sequence[np.ndarray], second: Sequence[np.ndarray], odd: bool
+) -> Iterator[tuple[int, np.ndarray]]:
+    """For each i, ⟨first_i second_j⟩ at all j > i."""
+    engine, n = tensors[0].engine, len(sites)
+    if any(map(np.iscomplexobj, [*first, *second])):
+        tensors = [tensor.as_complex() for tensor in tensors]
+    tensors = promoted(tensors)
+    carried = {q for i, matrix in enumerate(first) for q in charge_parts(sites, i, matrix)}
+    closed = Leg.of(sites.neutral, sites.moduli)
+    channel = Leg.of(sorted(carried), sites.moduli) if carried else closed
+    strings = [np.diag(site._signs if odd else np.ones(site.dim)) for site in sites]
+    plain = Environments(tensors, identity_tensors(sites, engine), tensors)
+    passing, closing = {}, {}
+    for j in range(1, n):
+        passing[j] = operator_tensor(strings[j], channel, sites.legs[j], channel, engine)
+        w = operator_tensor(second[j], channel, sites.legs[j], closed, engine)
+        closing[j] = EXTEND[-1](plain.right(j + 1), tensors[j], w, tensors[j])
+    for i in range(n - 1):
+        environment, found = plain.left(i), []
+        w = operator_tensor(first[i] @ strings[i], closed, sites.legs[i], channel, engine)
+        for j in range(i + 1, n):
+            environment = EXTEND[+1](environment, tensors[j - 1], w, tensors[j - 1])
+            found.append(CLOSE(environment, closing[j]).data)
+            w = passing[j]
+        yield i, np.concatenate(download_all(engine, found))
+
+
+def local_elements(
+    sites: Chain, bra: Sequence[Tensor], matrices: Sequence[np.ndarray], ket: Sequence[Tensor]
+) -> np.ndarray:
+    """⟨bra| matrices[r] |ket⟩ for every site r, in one pass. The two states may be in different sectors."""
+    engine, closed = ket[0].engine, Leg.of(sites.neutral, sites.moduli)
+    channel = Leg.of(
+        wrap(ket[-1].legs[2].state_charges() - bra[-1].legs[2].state_charges(), sites.moduli), sites.moduli
+    )
+
+    def environments(diagonals: Sequence[np.ndarray], leg: Leg) -> Environments:
+        return Environments(
+            bra, [operator_tensor(np.diag(x), leg, p, leg, engine) for x, p in zip(diagonals, sites.legs)], ket
+        )
+
+    ones = [np.ones(site.dim) for site in sites]
+    odd = [site._is_odd(matrix) for site, matrix in zip(sites, matrices)]
+    before = {flag: environments([site._signs for site in sites] if flag else ones, closed) for flag in set(odd)}
+    after, found = environments(ones, channel), []
+    for r, matrix in enumerate(matrices):
+        w = operator_tensor(matrix, closed, sites.legs[r], channel, engine)
+        found.append(CLOSE(EXTEND[+1](before[odd[r]].left(r), ket[r], w, bra[r]), after.right(r + 1)).as_complex().data)
+    return np.concatenate(download_all(engine, found))

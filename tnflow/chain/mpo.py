@@ -1,0 +1,236 @@
+"""Matrix product operators."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._checks import finite_number
+from ..engine import Engine, current_engine, get_engine, same_engine
+from ..linalg.einsum import contract
+from ..linalg.legs import Leg, wrap
+from ..linalg.tensor import Tensor
+from . import regular_form
+from .regular_form import Transition
+from .site import Chain, Site, as_chain, require_dense_fits
+from .transfer import checked_arrays, operator_tensor, public_tensors
+
+
+class MPO:
+    """An operator on a chain. It is never changed in place.
+
+    Most come from `OpSum.to_mpo`. The constructor takes NumPy arrays with legs (left, out, in, right) and
+    outer bonds of width 1, with any Jordan-Wigner strings written in, and compresses them without loss.
+
+    Attributes:
+        sites: the chain.
+        error: the largest absolute error of any coupling, from compression.
+    """
+
+    __array_ufunc__ = None  # so that a NumPy scalar times an MPO reaches __rmul__
+
+    sites: Chain
+    error: float
+    # The master copy: host arrays in double precision and regular form, less a constant.
+    _arrays: list[np.ndarray]
+    _constant: complex
+    _engine: Engine
+
+    def __init__(self, sites: Iterable[Site], tensors: Sequence[Any]) -> None:
+        self.sites, self._engine, self.error = as_chain(sites), current_engine(), 0.0
+        arrays = regular_form.embedded(checked_arrays(self.sites, tensors, physical_legs=2))
+        self._arrays, self._constant = _compressed(self.sites, arrays)
+
+    @staticmethod
+    def _of(sites: Chain, arrays: list[np.ndarray], constant: complex, error: float, engine: Engine) -> MPO:
+        self = object.__new__(MPO)
+        self.sites, self._arrays, self.error, self._engine = sites, arrays, error, engine
+        self._constant = finite_number("the constant of an MPO", constant)
+        return self
+
+    @staticmethod
+    def _identity(sites: Chain, engine: Engine) -> MPO:
+        arrays = [np.eye(2)[:, None, None, :] * np.eye(site.dim)[:, :, None] for site in sites]
+        return MPO._of(sites, arrays, 1.0, 0.0, engine)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MPO._of, (self.sites, self._arrays, self._constant, self.error, self._engine)
+
+    @property
+    def backend(self) -> str:
+        """The name of the engine that it lives on."""
+        return self._engine.name
+
+    @property
+    def precision(self) -> str:
+        return self._engine.precision
+
+    @property
+    def tensors(self) -> list[Any]:
+        """Legs (left, out, in, right): the engine's arrays, or with charges blocks that have `to_dense()`."""
+        return public_tensors(self._whole_tensors(1.0))
+
+    @property
+    def bond_dims(self) -> list[int]:
+        """The widths of the n - 1 inner bonds."""
+        return [len(array) for array in self._arrays[1:]]
+
+    def to_dense(self) -> np.ndarray:
+        """The NumPy matrix, in `np.kron` order with site 0 slowest."""
+        require_dense_fits(math.prod(site.dim for site in self.sites) ** 2, "matrix")
+        arrays, halves = self._whole_arrays(), []
+        middle = len(arrays) // 2
+        for part, width in ((arrays[:middle], 1), (arrays[middle:], len(arrays[middle]))):
+            half = np.eye(width).reshape(width, 1, 1, width)
+            for array in part:
+                size = half.shape[1] * array.shape[1]
+                half = contract("aijb,bklc->aikjlc", half, array).reshape(width, size, size, -1)
+            halves.append(half)
+        matrix = contract("ijb,bkl->ikjl", halves[0][0], halves[1][..., 0])
+        dtype = self._engine.host_complex if np.iscomplexobj(matrix) else self._engine.host_real
+        return matrix.reshape(math.isqrt(matrix.size), -1).astype(dtype, copy=False)
+
+    def to(self, backend: str, precision: str | None = None) -> MPO:
+        """The same operator on another engine; by default in the same precision."""
+        engine = get_engine(backend, precision or self.precision)
+        return MPO._of(self.sites, self._arrays, self._constant, self.error, engine)
+
+    def without_charges(self) -> MPO:
+        """The same operator on the same sites with `conserve=None`."""
+        return MPO._of(self.sites.without_charges(), self._arrays, self._constant, self.error, self._engine)
+
+    def __add__(self, other: MPO | complex) -> MPO:
+        if isinstance(other, numbers.Number):
+            constant = self._constant + finite_number("a constant", other)
+            return MPO._of(self.sites, self._arrays, constant, self.error, self._engine)
+        if not isinstance(other, MPO):
+            return NotImplemented
+        self.sites.require_match(other.sites)
+        same_engine(self._engine, other._engine)
+        arrays, constant = _compressed(self.sites, list(map(regular_form.direct_sum, self._arrays, other._arrays)))
+        constant += self._constant + other._constant
+        return MPO._of(self.sites, arrays, constant, self.error + other.error, self._engine)
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: complex) -> MPO:
+        if not isinstance(factor, numbers.Number):
+            return NotImplemented
+        number = finite_number("the factor", factor)
+        arrays = [regular_form.scaled(array, number) for array in self._arrays]
+        return MPO._of(self.sites, arrays, self._constant * number, self.error * abs(number), self._engine)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: complex) -> MPO:
+        return self * (1 / divisor)
+
+    def __neg__(self) -> MPO:
+        return self * -1
+
+    def __sub__(self, other: MPO | complex) -> MPO:
+        return self + -other
+
+    def __repr__(self) -> str:
+        width = max(self.bond_dims, default=1)
+        return f"<MPO of width {width}, error {self.error:.1e}, on {self.sites}; {self._engine}>"
+
+    def _acting_on(self, sites: Chain, engine: Engine) -> MPO:
+        """This operator for a state on `sites`, which may be a purification."""
+        same_engine(self._engine, engine)
+        operator = self._purified if sites[0]._physical and not self.sites[0]._physical else self
+        operator.sites.require_match(sites)
+        return operator
+
+    @cached_property
+    def _purified(self) -> MPO:
+        arrays = [np.kron(array, np.eye(array.shape[1])[None, :, :, None]) for array in self._arrays]
+        doubled = MPO._of(self.sites.purified(), arrays, self._constant, self.error, self._engine)
+        doubled.__dict__["_antihermitian_share"] = self._antihermitian_share
+        return doubled
+
+    @cached_property
+    def _channel_charges(self) -> list[np.ndarray]:
+        """For each of the n + 1 bonds, the charge that each channel's left operator adds."""
+        charges = [self.sites.neutral.repeat(2, axis=0)]
+        for i, array in enumerate(self._arrays):
+            largest = np.abs(array).reshape(-1, array.shape[3]).argmax(axis=0)
+            channel, out, into = np.unravel_index(largest, array.shape[:3])
+            charges.append(wrap(charges[-1][channel] + self.sites.charge_changes(i)[out, into], self.sites.moduli))
+        return charges
+
+    @cached_property
+    def _site_tensors(self) -> list[Tensor]:
+        """On the engine, in regular form and without the constant."""
+        legs = [Leg.of(charges, self.sites.moduli) for charges in self._channel_charges]
+        return self._uploaded(self._arrays, legs)
+
+    def _whole_arrays(self, factor: float = 1.0) -> list[np.ndarray]:
+        """With the constant, and with outer bonds of width 1."""
+        arrays = [regular_form.scaled(array, factor) for array in self._arrays]
+        arrays[0] = arrays[0][:1].astype(np.result_type(arrays[0], self._constant))
+        arrays[0][0, :, :, -1] += factor * self._constant * np.eye(self.sites[0].dim)
+        arrays[-1] = arrays[-1][..., -1:]
+        return arrays
+
+    def _whole_tensors(self, factor: float) -> list[Tensor]:
+        charges = [self.sites.neutral, *self._channel_charges[1:-1], self.sites.neutral]
+        return self._uploaded(self._whole_arrays(factor), [Leg.of(q, self.sites.moduli) for q in charges])
+
+    def _uploaded(self, arrays: list[np.ndarray], bonds: list[Leg]) -> list[Tensor]:
+        physical = self.sites.legs
+        return [operator_tensor(a, bonds[i], physical[i], bonds[i + 1], self._engine) for i, a in enumerate(arrays)]
+
+    @cached_property
+    def _is_complex(self) -> bool:
+        return any(map(np.iscomplexobj, self._arrays))
+
+    @cached_property
+    def _site_norms(self) -> np.ndarray:
+        """For each site, the norm of all the terms that start on it; the right operators are orthonormal."""
+        return np.array([np.linalg.norm(array[0, :, :, 1:]) / math.sqrt(array.shape[1]) for array in self._arrays])
+
+    @property
+    def _scale(self) -> float:
+        """The typical size of a coupling, in the user's units."""
+        return float(self._site_norms.max())
+
+    @cached_property
+    def _is_nearest_neighbour(self) -> bool:
+        return all(np.abs(array[1:-1, :, :, 1:-1]).max(initial=0) < 1e-14 for array in self._arrays)
+
+    @cached_property
+    def _antihermitian_share(self) -> float:
+        """The norm of H - H† over that of H, both without the constant."""
+        if not self._scale:
+            return 0.0
+        bases = regular_form.operator_bases(self.sites)
+        differences = (
+            regular_form.direct_sum(array, regular_form.scaled(array.conj().transpose(0, 2, 1, 3), -1))
+            for array in self._arrays
+        )
+        difference = regular_form.left_pass(map(Transition.of, differences, bases), bases)
+        ends = [np.linalg.norm(t.cube()[:-1, :, -1]) for t in difference.transitions]
+        return float(np.linalg.norm(ends) / np.linalg.norm(self._site_norms))
+
+    @property
+    def _is_hermitian(self) -> bool:
+        """Apart from the constant."""
+        return self._antihermitian_share < 1e-12
+
+    @property
+    def _has_real_spectrum(self) -> bool:
+        size = abs(self._constant) + self._site_norms.sum()
+        return self._is_hermitian and abs(self._constant.imag) <= 1e-13 * size
+
+
+def _compressed(sites: Chain, arrays: list[np.ndarray]) -> tuple[list[np.ndarray], complex]:
+    bases = regular_form.operator_bases(sites)
+    result = regular_form.right_pass(regular_form.left_pass(map(Transition.of, arrays, bases), bases), bases)
+    constant = finite_number("the constant of an MPO", result.constant)
+    return [t.array(basis) for t, basis in zip(result.transitions, bases)], constant

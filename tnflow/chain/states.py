@@ -1,0 +1,142 @@
+"""Starting states: products, random states in a sector, and infinite temperature."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from .._checks import finite_number, one_of, whole_number
+from ..engine import Engine, current_engine
+from ..linalg.legs import Charge, wrap
+from . import construction
+from .mps import MPS
+from .site import Chain, Label, Site, as_chain
+
+
+def product_state(sites: Iterable[Site], labels: Iterable[Label] | str) -> MPS:
+    """A product state of norm 1.
+
+    Args:
+        labels: for each site a name such as "up", a basis index or a vector. One name serves for all sites.
+    """
+    chain = as_chain(sites)
+    labels = [labels] * len(chain) if isinstance(labels, str) else list(labels)
+    if len(labels) != len(chain):
+        raise ValueError(f"there are {len(labels)} labels for {len(chain)} sites")
+    vectors = []
+    for i, (site, label) in enumerate(zip(chain, labels)):
+        try:
+            vectors.append(site.state(label))
+        except ValueError as error:
+            raise ValueError(f"on site {i}: {error}") from None
+    return _product(chain, vectors, current_engine(), 0.0)
+
+
+def _product(chain: Chain, vectors: list[np.ndarray], engine: Engine, log_norm: float) -> MPS:
+    bonds = [chain.neutral]
+    for i, vector in enumerate(vectors):
+        charges = chain.charges[i][np.abs(vector) > 1e-14]
+        if (charges != charges[0]).any():
+            raise ValueError(
+                f"the state of site {i} mixes sectors of {', '.join(chain.conserved)}; "
+                "build the sites with conserve=None, as without_charges() does"
+            )
+        bonds.append(wrap(bonds[-1] + charges[0], chain.moduli))
+    return MPS._of(chain, construction.uploaded(chain, [v[None, :, None] for v in vectors], bonds, engine), 0, log_norm)
+
+
+def infinite_temperature(chain: Chain, engine: Engine) -> MPS:
+    """The purification whose squared norm is the trace of the identity."""
+    vectors = [np.eye(site.dim).ravel() / math.sqrt(site.dim) for site in chain]
+    return _product(chain.purified(), vectors, engine, sum(math.log(site.dim) for site in chain) / 2)
+
+
+def random_state(
+    sites: Iterable[Site],
+    bond: int = 8,
+    seed: int | np.random.Generator | None = None,
+    *,
+    sector: Mapping[str, float] | None = None,
+    dtype: type = float,
+) -> MPS:
+    """A random state of norm 1, with bonds of at most `bond`. One seed gives one state on every engine.
+
+    Args:
+        sector: the total of each conserved quantity, such as {"N": 6, "Sz": 0}. Quantities left out take
+            the values that have the most states.
+        dtype: `float` or `complex`.
+    """
+    one_of("dtype", dtype, (float, complex))
+    generator = np.random.default_rng(seed)
+    return random_in_sector(
+        as_chain(sites), whole_number("bond", bond), generator, sector, dtype is complex, current_engine()
+    )
+
+
+def random_in_sector(
+    chain: Chain,
+    bond: int,
+    generator: np.random.Generator,
+    sector: Mapping[str, float] | None,
+    is_complex: bool,
+    engine: Engine,
+) -> MPS:
+    bonds = _bond_charges(chain, bond, sector or {})
+    arrays = []
+    for site, left, right in zip(chain, bonds, bonds[1:]):
+        array = generator.standard_normal((len(left), site.dim, len(right)))
+        arrays.append(array + 1j * generator.standard_normal(array.shape) if is_complex else array)
+    with engine.scope(bond):
+        return MPS._canonicalised(chain, construction.uploaded(chain, arrays, bonds, engine), 0.0).normalized()
+
+
+def _neighbours(chain: Chain, site: int, charges: Iterable[Charge], sign: int) -> list[list[Charge]]:
+    """For each charge, those one site further on, once for each basis state."""
+    listed = list(charges)
+    table = np.array(listed, dtype=np.int64).reshape(len(listed), 1, -1) + sign * chain.charges[site]
+    return [list(map(tuple, row)) for row in wrap(table, chain.moduli).tolist()]
+
+
+def _state_counts(chain: Chain, start: Charge, direction: int) -> list[Counter[Charge]]:
+    """For each bond, how many basis states of the sites on one side lead from `start` to each charge."""
+    counts = [Counter({start: 1})]
+    for site in range(len(chain))[::direction]:
+        reached: Counter[Charge] = Counter()
+        for count, charges in zip(counts[-1].values(), _neighbours(chain, site, counts[-1], direction)):
+            for charge in charges:
+                reached[charge] += count
+        counts.append(reached)
+    return counts[::direction]
+
+
+def _bond_charges(chain: Chain, bond: int, sector: Mapping[str, float]) -> list[np.ndarray]:
+    """Share each bond among the charges in proportion to the number of states that pass through them."""
+    if not isinstance(sector, Mapping) or set(sector) - set(chain.conserved):
+        raise ValueError(f"sector must be a dict over the conserved quantities {list(chain.conserved)}, not {sector!r}")
+    wanted = {key: finite_number(f"sector[{key!r}]", value).real for key, value in sector.items()}
+    wanted = {key: value % chain.conserved[key] if chain.conserved[key] else value for key, value in wanted.items()}
+    path = tuple(chain.neutral[0].tolist())
+    left = _state_counts(chain, path, +1)
+    totals = [q for q in left[-1] if wanted.items() <= chain.describe(q).items()]
+    if not totals:
+        raise ValueError(f"no state of these {len(chain)} sites is in the sector {dict(sector)}")
+    right = _state_counts(chain, max(totals, key=lambda q: (left[-1][q], q)), -1)
+    bonds = [chain.neutral]
+    for i in range(1, len(chain) + 1):
+        through = {q: left[i][q] * right[i][q] for q in left[i] if q in right[i]}
+        # One connected path comes first, so that the state is not zero however small the bond.
+        path = max(_neighbours(chain, i - 1, [path], +1)[0], key=lambda q: through.get(q, 0))
+        sizes = Counter({path: 1})
+        queue = [(-math.log(count) + math.log(2 * sizes[q] + 1), q) for q, count in through.items()]
+        heapq.heapify(queue)
+        while queue and sizes.total() < bond:
+            _, q = heapq.heappop(queue)
+            if sizes[q] < min(left[i][q], right[i][q]):
+                sizes[q] += 1
+                heapq.heappush(queue, (-math.log(through[q]) + math.log(2 * sizes[q] + 1), q))
+        bonds.append(np.array(sorted(sizes.elements()), dtype=np.int64).reshape(sizes.total(), -1))
+    return bonds

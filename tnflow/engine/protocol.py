@@ -1,0 +1,120 @@
+"""What an array library must add to autoray in order to run the sweeps."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import autoray
+import numpy as np
+import scipy.linalg
+
+Array = Any  # an array of the engine's own library
+
+
+class EngineError(RuntimeError):
+    """An engine cannot run here. The message gives the cause and the install line."""
+
+
+class Engine:
+    """One array library on one device in one precision.
+
+    Subclass it, override `upload` and `download`, and list the class in the entry-point group
+    `tnflow.backends`. The other methods have defaults that suit a library on the CPU.
+
+    Args:
+        name: the full name, such as "torch:cuda:0".
+        precision: "double" or "single".
+    """
+
+    linalg_errors: tuple[type[BaseException], ...] = (np.linalg.LinAlgError,)
+    """What a factorisation raises when it fails; it is then tried again with another driver."""
+    memory_errors: tuple[type[BaseException], ...] = (MemoryError,)
+    """What the library raises when the device is full."""
+    gram_from = 24
+    """The block size from which `eigh` of a Gram matrix beats an SVD."""
+
+    def __init__(self, name: str, precision: str) -> None:
+        self.name = name
+        self.precision = precision
+        self.host_real = np.dtype(np.float64 if precision == "double" else np.float32)
+        self.host_complex = np.result_type(self.host_real, np.complex64)
+        self.eps = float(np.finfo(self.host_real).eps)
+        sample = self.upload(np.zeros(1, self.host_real))
+        self.real = sample.dtype
+        self.complex = self.upload(np.zeros(1, self.host_complex)).dtype
+        self.xp = autoray.get_namespace(sample)
+
+    @classmethod
+    def create(cls, name: str, precision: str) -> Engine:
+        """Build the engine called `name`. Raise EngineError if it cannot run, ValueError for a bad device."""
+        if ":" in name:
+            raise ValueError(f"engine {name!r} takes no device; use {name.partition(':')[0]!r}")
+        return cls(name, precision)
+
+    def upload(self, array: np.ndarray) -> Array:
+        """A C-contiguous host array on the device, with its dtype unchanged. It may share memory."""
+        raise NotImplementedError
+
+    def download(self, array: Array) -> np.ndarray:
+        """A device array on the host, in one transfer. It may share memory."""
+        raise NotImplementedError
+
+    def read(self, *scalars: Array) -> list[Any]:
+        """Zero-dimensional device arrays of one dtype as Python numbers, in one transfer."""
+        return self.download(self.xp.stack(scalars)).tolist()
+
+    def svd(self, blocks: Sequence[Array], retry: bool) -> list[tuple[Array, Array]]:
+        """(U, s) of each matrix, s descending. With `retry` the first driver has failed: use another."""
+        if not retry:
+            return [tuple(self.xp.linalg.svd(block))[:2] for block in blocks]
+        found = [
+            scipy.linalg.svd(self.download(block), False, check_finite=False, lapack_driver="gesvd") for block in blocks
+        ]
+        return [(self.upload(np.ascontiguousarray(u)), self.upload(s)) for u, s, _ in found]
+
+    def eigh(self, blocks: Sequence[Array]) -> list[tuple[Array, Array]]:
+        """(values, vectors) of each Hermitian matrix, values ascending."""
+        return [tuple(self.xp.linalg.eigh(block)) for block in blocks]
+
+    def qr(self, blocks: Sequence[Array]) -> list[tuple[Array, Array]]:
+        """The reduced (Q, R) of each matrix."""
+        return [tuple(self.xp.linalg.qr(block)) for block in blocks]
+
+    def scope(self, block_size: int) -> AbstractContextManager[Any]:
+        """Entered around work on matrices of about `block_size` rows: the place to set threads or device."""
+        return nullcontext()
+
+    def synchronize(self) -> None:
+        """Wait until the device has finished all queued work."""
+
+    def free_memory(self) -> int | None:
+        """Bytes that a run may still take, or None if unknown."""
+        return _free_host_memory()
+
+    def __repr__(self) -> str:
+        return f"{self.name} ({self.precision} precision)"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from .selection import get_engine
+
+        return get_engine, (self.name, self.precision)
+
+
+def _free_host_memory() -> int | None:
+    """Available RAM, or the limit of the container or queue job if that is less."""
+    figures = []
+    try:
+        with open("/proc/meminfo") as lines:
+            figures += [1024 * int(line.split()[1]) for line in lines if line.startswith("MemAvailable")]
+        with open("/proc/self/cgroup") as lines:
+            group = lines.read().strip().rpartition(":")[2]
+        with open(f"/sys/fs/cgroup{group}/memory.max") as limit:
+            figures.append(int(limit.read()))
+    except (OSError, ValueError):
+        pass  # not Linux, or no limit
+    if not figures and hasattr(os, "sysconf"):
+        figures.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    return min(figures, default=None)

@@ -1,0 +1,75 @@
+"""Finding engines through their entry points, and choosing the one that new objects live on."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from importlib.metadata import EntryPoint, entry_points
+
+from .._checks import one_of, suggestion
+from .protocol import Engine, EngineError
+
+_chosen: ContextVar[Engine | None] = ContextVar("tnflow_engine", default=None)
+_engines: dict[tuple[str, str], Engine] = {}
+
+
+def installed_engines() -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group="tnflow.backends")}
+
+
+def get_engine(name: str, precision: str) -> Engine:
+    """The one engine object for this name and precision."""
+    if not isinstance(name, str):
+        raise TypeError(f"an engine is chosen by its name, such as 'numpy' or 'torch:cuda', not {name!r}")
+    one_of("precision (TNFLOW_PRECISION)", precision, ("double", "single"))
+    if (name, precision) not in _engines:
+        points, library = installed_engines(), name.partition(":")[0]
+        if library not in points:
+            raise ValueError(f"unknown engine {name!r}; {suggestion(library, sorted(points))}")
+        try:
+            kind = points[library].load()
+        except ImportError as error:
+            raise EngineError(f"engine {name!r} cannot be loaded: {error}") from error
+        engine = kind.create(name, precision)
+        # "cupy" and "cupy:0" are the same engine, and engines are compared by identity.
+        _engines[name, precision] = _engines.setdefault((engine.name, precision), engine)
+    return _engines[name, precision]
+
+
+def _current_precision() -> str:
+    chosen = _chosen.get()
+    return chosen.precision if chosen else os.environ.get("TNFLOW_PRECISION", "").strip() or "double"
+
+
+def current_engine() -> Engine:
+    name = os.environ.get("TNFLOW_BACKEND", "").strip() or "numpy"
+    return _chosen.get() or get_engine(name, _current_precision())
+
+
+def use_backend(name: str, precision: str | None = None) -> AbstractContextManager[Engine]:
+    """Make the states and operators created inside a `with` block live on another engine.
+
+    Args:
+        name: "numpy", "torch", "torch:cuda[:N]", "torch:mps", "cupy[:N]", or an installed plug-in.
+        precision: "double" or "single"; by default the current one.
+    """
+    return _using(get_engine(name, _current_precision() if precision is None else precision))
+
+
+@contextmanager
+def _using(engine: Engine) -> Iterator[Engine]:
+    token = _chosen.set(engine)
+    try:
+        yield engine
+    finally:
+        _chosen.reset(token)
+
+
+def same_engine(first: Engine, second: Engine) -> None:
+    if first is not second:
+        raise ValueError(
+            f"one argument lives on {first} and another on {second}; "
+            f"move one with .to({first.name!r}, precision={first.precision!r})"
+        )

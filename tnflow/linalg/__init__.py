@@ -1,0 +1,1 @@
+"""Block-sparse tensors, contraction graphs and their plans, splitting, and Krylov solvers."""

@@ -1,0 +1,216 @@
+"""Krylov solvers on flat vectors: the lowest eigenpair, and the exponential.
+
+Vectors stay on the device. Each iteration reads its few scalars in one transfer, and the small projected
+problem is solved on the host, in double precision. No test depends on the units of the operator.
+"""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..engine import Array, Engine
+
+Operator = Callable[[Array], Array]  # returns a new array, which the solver overwrites
+
+MAX_BASIS = 24
+
+
+class _Basis:
+    """An orthonormal Krylov basis from a unit vector, and the operator's matrix in it."""
+
+    def __init__(self, apply: Operator, start: Array, engine: Engine, hermitian: bool) -> None:
+        self.apply, self.engine, self.hermitian = apply, engine, hermitian
+        self.vectors = [start]
+        self.diagonal: list[complex] = []
+        self.below: list[float] = []  # the last entry is the norm of the residual
+        self.above: list[list[complex]] = []
+        self.scale = 0.0
+
+    def grow(self, avoid: Sequence[Array] = ()) -> bool:
+        """Apply the operator once more. False means that the space is invariant."""
+        vectors, vdot = self.vectors, self.engine.xp.vdot
+        w = self.apply(vectors[-1])
+        overlaps = []
+        if self.hermitian:  # Lanczos
+            if self.below:
+                w -= self.below[-1] * vectors[-2]
+            against = vectors[-1:]
+        else:  # Arnoldi
+            against = vectors
+        for v in against:
+            overlaps.append(vdot(v, w))
+            w -= overlaps[-1] * v
+        for v in avoid:
+            w -= vdot(v, w) * v
+        *above, alpha, square = self.engine.read(*overlaps, vdot(w, w))
+        beta = math.sqrt(square.real)
+        if not math.isfinite(beta):
+            raise FloatingPointError("a product with H gave NaN or overflowed; check the size of its couplings")
+        self.diagonal.append(alpha.real if self.hermitian else alpha)
+        self.below.append(beta)
+        self.above.append(above)
+        self.scale = max(self.scale, abs(alpha), beta)
+        if beta <= 4 * self.engine.eps * self.scale:
+            return False
+        w *= 1 / beta
+        vectors.append(w)
+        return True
+
+    def combine(self, coefficients: np.ndarray) -> Array:
+        first, *rest = coefficients.tolist()  # Python numbers keep the vectors' dtype
+        result = self.vectors[0] * first
+        for c, v in zip(rest, self.vectors[1:]):
+            result += c * v
+        return result
+
+
+def _tridiagonal_eigh(diagonal: Sequence[complex], below: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+    size = len(diagonal)
+    matrix = np.zeros((size, size))
+    matrix.flat[:: size + 1], matrix.flat[size :: size + 1] = diagonal, below[: size - 1]
+    try:
+        values, vectors = np.linalg.eigh(matrix)
+        if math.isfinite(values.sum() + vectors.sum()):
+            return values, vectors
+    except np.linalg.LinAlgError:
+        pass
+    return scipy.linalg.eigh(matrix, driver="ev")
+
+
+def _norm(engine: Engine, vector: Array) -> float:
+    return math.sqrt(engine.read(engine.xp.vdot(vector, vector))[0].real)
+
+
+class Eigenpair(NamedTuple):
+    value: float
+    vector: Array
+    residual: float  # the norm of (H - value) vector
+    products: int
+
+
+def lowest_eigenpair(
+    apply: Operator,
+    start: Array,
+    engine: Engine,
+    residual: float,
+    max_products: int,
+    avoid: Sequence[Array] = (),
+    reduction: float = 0.0,
+) -> Eigenpair:
+    """Restarted Lanczos from a unit vector, orthogonal to the orthonormal vectors `avoid`.
+
+    It stops once the residual is below `residual`, or below `reduction` times that of `start`.
+    """
+    products = 0
+    while True:
+        basis = _Basis(apply, start, engine, hermitian=True)
+        done = False
+        while not done and len(basis.diagonal) < MAX_BASIS:
+            invariant = not basis.grow(avoid)
+            products += 1
+            if products == 1:
+                residual = max(residual, reduction * basis.below[0])
+            values, vectors = _tridiagonal_eigh(basis.diagonal, basis.below)
+            reached = basis.below[-1] * abs(vectors[-1, 0])
+            done = invariant or reached <= max(residual, 4 * engine.eps * basis.scale) or products >= max_products
+        start = basis.combine(vectors[:, 0])
+        start *= 1 / _norm(engine, start)
+        if done:
+            return Eigenpair(float(values[0]), start, reached, products)
+
+
+class Exponential(NamedTuple):
+    vector: Array  # of norm 1
+    log_norm: float
+    error: float  # estimated, relative to the result
+    products: int
+
+
+class _Small(NamedTuple):
+    """exp(z T) e_0 for the projected matrix T."""
+
+    coefficients: np.ndarray  # of norm 1
+    log_norm: float
+    leak: float  # the error from stopping the basis here
+    amplification: float  # how much faster than the result an error in the start may have grown
+
+
+def exponential(
+    apply: Operator, start: Array, engine: Engine, z: complex, tol: float, hermitian: bool = True
+) -> Exponential:
+    """exp(z H) on a unit vector, to a relative error `tol`. If one basis is too few, z is cut into parts."""
+    log_norm, error, products, remaining = 0.0, 0.0, 0, 1.0
+    unitary = hermitian and z.real == 0
+    while remaining > 0:
+        basis = _Basis(apply, start, engine, hermitian)
+        part, small = _advance(basis, z * remaining, tol, unitary)
+        start = basis.combine(small.coefficients)
+        log_norm += small.log_norm
+        if not unitary or len(basis.diagonal) > 12:  # a long basis is not quite orthogonal
+            norm = _norm(engine, start)
+            start *= 1 / norm
+            log_norm += 0.0 if unitary else math.log(norm)
+        error = (error + engine.eps) * small.amplification + small.leak
+        products += len(basis.diagonal)
+        remaining *= 1 - part
+    return Exponential(start, log_norm, min(error, 2.0), products)
+
+
+def _advance(basis: _Basis, z: complex, tol: float, unitary: bool) -> tuple[float, _Small]:
+    """Grow the basis until it holds exp(z H) v. Returns the part of z that was reached, and the result."""
+    length, bound, width = abs(z), 1.0, 0.0
+    for size in range(1, MAX_BASIS + 1):
+        if not basis.grow():
+            return 1.0, _solve(basis, z)._replace(leak=0.0)
+        # The product of |z| β_j / j is free, and bounds the error of a unitary step.
+        bound *= length * basis.below[-1] / size
+        width = max(width, basis.below[-1], abs(basis.diagonal[-1] - basis.diagonal[0]))
+        if unitary:
+            # The newest vector is used too, with a guessed diagonal entry, which gains one order.
+            expected = bound * min(1.0, length * width / (size + 1)) if size > 2 else bound
+            if expected <= tol:
+                values, vectors = _tridiagonal_eigh([*basis.diagonal, basis.diagonal[-1]], basis.below)
+                return 1.0, _Small(vectors @ (np.exp(z * values) * vectors[0]), 0.0, expected, 1.0)
+        if bound <= 10 * tol or (size >= 12 and size % 3 == 0):
+            small = _solve(basis, z)
+            if small.leak <= tol:
+                return 1.0, small
+    part = 1.0
+    while (small := _solve(basis, z * part)).leak > tol * max(part, 1e-2):
+        part *= 0.7
+    return part, small
+
+
+def _solve(basis: _Basis, z: complex) -> _Small:
+    size = len(basis.diagonal)
+    if basis.hermitian:
+        values, vectors = _tridiagonal_eigh(basis.diagonal, basis.below)
+        exponents = z * values
+        shift = float(exponents.real.max())
+        exponents -= shift
+        coefficients = vectors @ (np.exp(exponents) * vectors[0])
+        # The error is |z| β times the last coefficient, averaged over the step.
+        nonzero = np.where(exponents == 0, 1e-300, exponents)
+        last = max(abs(vectors[-1] @ (np.expm1(nonzero) / nonzero * vectors[0])), abs(coefficients[-1]) / size)
+        growth = 1.0
+    else:
+        matrix = np.diag(np.array(basis.diagonal)) + np.diag(basis.below[:-1], -1)
+        for column, entries in enumerate(basis.above):
+            matrix[:column, column] = entries
+        exponents = np.linalg.eigvals(z * matrix)
+        shift = float(exponents.real.max())
+        propagator = scipy.linalg.expm(z * matrix - shift * np.eye(size))
+        coefficients, growth = propagator[:, 0], float(np.abs(propagator).max())
+        halfway = scipy.linalg.expm((z * matrix - shift * np.eye(size)) / 2)[-1, 0]
+        last = max(abs(coefficients[-1]), abs(halfway))
+    norm = float(np.linalg.norm(coefficients))
+    if not 0 < norm < math.inf or not cmath.isfinite(last):
+        return _Small(np.eye(size)[0], 0.0, math.inf, 1.0)
+    leak = abs(z) * basis.below[-1] * float(last) / norm
+    return _Small(coefficients / norm, shift + math.log(norm), leak, max(1.0, growth / norm))

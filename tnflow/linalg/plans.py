@@ -1,0 +1,176 @@
+"""Lowered graphs made concrete for given shapes or layouts: lists of reshapes and matmuls, cached."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+from ..engine import Array, Engine
+from .legs import Block, Layout, negate
+from .lowering import Operand, Reading, Step
+from .reorder import Reorder
+
+CACHE_BYTES = 24 * 2**20
+
+
+class Stage(NamedTuple):
+    """One pairwise contraction: `multiply(read_left(operands[left]), read_right(operands[right]))`."""
+
+    left: int
+    right: int
+    read_left: Callable[[Array], Any]
+    read_right: Callable[[Array], Any]
+    multiply: Callable[[Any, Any], Array]
+    multiply_adds: int
+
+
+class Plan(NamedTuple):
+    stages: list[Stage]
+    finish: Callable[[Array], Array]  # from the last product to the flat result
+    nbytes: int
+
+    def run(self, operands: list[Array]) -> Array:
+        """Consumes the list, so that each intermediate is freed as soon as it is used."""
+        for left, right, read_left, read_right, multiply, _ in self.stages:
+            operands[left], operands[right] = read_left(operands[left]), read_right(operands[right])
+            operands.append(multiply(operands[left], operands[right]))
+            operands[left] = operands[right] = None
+        return self.finish(operands[-1])
+
+    def bind(self, constants: list[Array]) -> tuple[Callable[[Array], Array], int]:
+        """Do all the work that does not involve the last operand.
+
+        Returns the function of that operand which is left, and its count of multiply-adds.
+        """
+        operands = [*constants, None]
+        chain, work = [], 0
+        for left, right, read_left, read_right, multiply, multiply_adds in self.stages:
+            a, b = operands[left], operands[right]
+            if a is not None and b is not None:
+                operands.append(multiply(read_left(a), read_right(b)))
+                continue
+            if a is None:
+                chain.append((read_left, multiply, None, read_right(b)))
+            else:
+                chain.append((read_right, multiply, read_left(a), None))
+            operands.append(None)
+            work += multiply_adds
+        finish = self.finish
+
+        def apply(x: Array) -> Array:
+            for read, multiply, a, b in chain:
+                x = read(x)
+                x = multiply(x, b) if a is None else multiply(a, x)
+            return finish(x)
+
+        return apply, work
+
+
+def _dense_reader(xp: Any, reading: Reading, sizes: dict[str, int]) -> Callable[[Array], Array]:
+    shape = tuple([math.prod([sizes[label] for label in group]) for group in reading.groups])
+    if reading.how == "view":
+        return lambda x: x.reshape(shape)
+    if reading.how == "transposed":
+        stored = shape[::-1]
+        return lambda x: x.reshape(stored).T
+    full = tuple([sizes[label] for label in reading.labels])
+    axes, transpose = tuple(map(reading.labels.index, "".join(reading.groups))), xp.transpose
+    return lambda x: transpose(x.reshape(full), axes).reshape(shape)
+
+
+def dense_plan(xp: Any, steps: Sequence[Step], output: str, sizes: dict[str, int]) -> Plan:
+    stages = []
+    for left, right, _ in steps:
+        work = math.prod([sizes[label] for label in set(left.labels + right.labels)])
+        readers = _dense_reader(xp, left, sizes), _dense_reader(xp, right, sizes)
+        stages.append(Stage(left.operand, right.operand, *readers, xp.matmul, work))
+    labels = steps[-1].result.labels
+    finish = _dense_reader(xp, Reading(0, labels, (output,), "view" if labels == output else "copy"), sizes)
+    return Plan(stages, finish, 4000 * len(stages))
+
+
+class _BlockSide:
+    """One operand of a block-sparse product, as a block-diagonal matrix."""
+
+    def __init__(self, engine: Engine, reading: Reading, layout: Layout) -> None:
+        axes, rows = tuple(map(reading.labels.index, "".join(reading.groups))), len(reading.groups[0])
+        legs = [layout.legs[axis] for axis in axes]
+        self.row_legs, self.column_legs = tuple(legs[:rows]), tuple(legs[rows:])
+        self.transposed = reading.how == "transposed"
+        self.reorder = Reorder.get(engine, layout, axes, rows) if reading.how == "copy" else None
+        self.blocks = (self.reorder.target if self.reorder else layout).blocks
+        if self.transposed:
+            self.blocks = {negate(q, layout.moduli): block for q, block in self.blocks.items()}
+
+    def reader(self, used: list[Block]) -> Callable[[Array], tuple[Any, list[Array]]]:
+        reorder, transposed = self.reorder, self.transposed
+
+        def read(data: Array) -> tuple[Any, list[Array]]:
+            if reorder is not None:
+                data = reorder(data)
+            if transposed:
+                return data.dtype, [data[span].reshape(shape).T for span, shape in used]
+            return data.dtype, [data[span].reshape(shape) for span, shape in used]
+
+        return read
+
+
+def _block_multiplier(xp: Any, layout: Layout, filled: list[Block]) -> Callable[[Any, Any], Array]:
+    allocate, matmul = xp.empty if len(filled) == len(layout.blocks) else xp.zeros, xp.matmul
+    size = (layout.size,)
+
+    def multiply(left: tuple[Any, list[Array]], right: tuple[Any, list[Array]]) -> Array:
+        result = allocate(size, dtype=left[0])
+        for a, b, (span, shape) in zip(left[1], right[1], filled):
+            matmul(a, b, out=result[span].reshape(shape))
+        return result
+
+    return multiply
+
+
+def block_plan(engine: Engine, steps: Sequence[Step], output: Operand, inputs: Sequence[Layout]) -> Plan:
+    """Each pairwise contraction is one matmul for each charge that passes through the summed legs."""
+    layouts, stages, nbytes = list(inputs), [], 0
+    for left, right, _ in steps:
+        a, b = (_BlockSide(engine, left, layouts[left.operand]), _BlockSide(engine, right, layouts[right.operand]))
+        result = Layout(a.row_legs + b.column_legs, len(a.row_legs), inputs[0].moduli)
+        charges = [q for q in result.blocks if q in a.blocks and q in b.blocks]
+        from_a, from_b = [a.blocks[q] for q in charges], [b.blocks[q] for q in charges]
+        filled = [result.blocks[q] for q in charges]
+        work = sum([x.shape[0] * x.shape[1] * z.shape[1] for x, z in zip(from_a, filled)])
+        multiply = _block_multiplier(engine.xp, result, filled)
+        stages.append(Stage(left.operand, right.operand, a.reader(from_a), b.reader(from_b), multiply, work))
+        layouts.append(result)
+        nbytes += 4000 + 900 * len(charges) + sum([side.reorder.nbytes for side in (a, b) if side.reorder])
+    last = steps[-1].result
+    if (last.labels, last.split) == (output.labels, output.split):
+        return Plan(stages, lambda x: x, nbytes)
+    finish = Reorder.get(engine, layouts[-1], tuple(map(last.labels.index, output.labels)), output.split)
+    return Plan(stages, finish, nbytes + finish.nbytes)
+
+
+class PlanCache:
+    """Least recently used out first, and bounded in bytes: with charges, layouts never stop changing."""
+
+    def __init__(self, budget: int) -> None:
+        self.budget, self.nbytes = budget, 0
+        self._entries: OrderedDict[Hashable, tuple[Plan, Any]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def fetch(self, key: Hashable, build: Callable[..., tuple[Plan, Any]], *arguments: Any) -> tuple[Plan, Any]:
+        with self._lock:
+            entry = self._entries.get(key)
+            if entry is not None:
+                self._entries.move_to_end(key)
+                return entry
+            entry = self._entries[key] = build(*arguments)
+            self.nbytes += entry[0].nbytes
+            while self.nbytes > self.budget:
+                self.nbytes -= self._entries.popitem(last=False)[1][0].nbytes
+            return entry
+
+
+plan_cache = PlanCache(CACHE_BYTES)

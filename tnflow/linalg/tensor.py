@@ -1,0 +1,138 @@
+"""A tensor: flat data on an engine, and the layout that gives it meaning."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..engine import Array, Engine
+from .legs import Charge, Layout, Leg
+from .reorder import Reorder
+
+
+def upload(engine: Engine, array: np.ndarray) -> Array:
+    """A copy of a host array on the engine, in the engine's precision."""
+    dtype = engine.host_complex if np.iscomplexobj(array) else engine.host_real
+    return engine.upload(np.array(array, dtype=dtype, order="C"))
+
+
+class Tensor:
+    """Never changed in place, so tensors and their data are shared freely."""
+
+    __slots__ = ("__weakref__", "data", "engine", "layout")
+
+    def __init__(self, data: Array, layout: Layout, engine: Engine) -> None:
+        self.data, self.layout, self.engine = data, layout, engine
+
+    @staticmethod
+    def from_dense(array: np.ndarray, legs: Sequence[Leg], split: int, engine: Engine) -> Tensor:
+        """The part of a host array that the charges of `legs` allow; the rest is dropped."""
+        layout = Layout(tuple(legs), split, legs[0].sectors.moduli)
+        flat = array.reshape(-1)
+        return Tensor(upload(engine, flat[layout.dense_positions()] if layout.moduli else flat), layout, engine)
+
+    @staticmethod
+    def from_blocks(blocks: Mapping[Charge, Array], layout: Layout, engine: Engine) -> Tensor:
+        """Blocks that are not given are zero."""
+        xp, dtype = engine.xp, next(iter(blocks.values())).dtype
+        parts = [
+            blocks[q].reshape(-1) if q in blocks else xp.zeros((span.stop - span.start,), dtype=dtype)
+            for q, (span, _) in layout.blocks.items()
+        ]
+        return Tensor(xp.concatenate(parts), layout, engine)
+
+    def to_dense(self) -> np.ndarray:
+        """A new host array."""
+        stored = self.engine.download(self.data)
+        if not self.layout.moduli:
+            return stored.reshape(self.shape).copy()
+        flat = np.zeros(math.prod(self.shape), dtype=stored.dtype)
+        flat[self.layout.dense_positions()] = stored
+        return flat.reshape(self.shape)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_host, (self.engine.download(self.data), self.layout, self.engine)
+
+    def __repr__(self) -> str:
+        return f"<tensor {self.shape} in {len(self.layout.blocks)} blocks on {self.engine}>"
+
+    @property
+    def legs(self) -> tuple[Leg, ...]:
+        return self.layout.legs
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.layout.shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.data.dtype
+
+    @property
+    def is_complex(self) -> bool:
+        return self.data.dtype == self.engine.complex
+
+    def blocks(self) -> dict[Charge, Array]:
+        return self.layout.views(self.data)
+
+    def like(self, data: Array) -> Tensor:
+        return Tensor(data, self.layout, self.engine)
+
+    def to(self, engine: Engine) -> Tensor:
+        if engine is self.engine:
+            return self
+        return _from_host(self.engine.download(self.data), self.layout, engine)
+
+    def as_complex(self) -> Tensor:
+        return self if self.is_complex else self.like(self.engine.xp.astype(self.data, self.engine.complex))
+
+    def conj(self) -> Tensor:
+        return Tensor(self.data.conj(), self.layout.dual, self.engine)
+
+    def scaled(self, factor: complex) -> Tensor:
+        """`factor` must be a Python number: NumPy scalars change the dtype, or lose their imaginary part."""
+        return self.like(self.data * factor)
+
+    def with_legs(self, legs: Sequence[Leg], split: int | None = None) -> Tensor:
+        """The same data under relabelled legs, which must give the same blocks."""
+        old = self.layout
+        return Tensor(self.data, Layout(tuple(legs), old.split if split is None else split, old.moduli), self.engine)
+
+    def with_split(self, split: int) -> Tensor:
+        """The same tensor, stored with its first `split` legs as rows."""
+        layout = self.layout
+        if split == layout.split:
+            return self
+        if not layout.moduli:
+            return self.with_legs(layout.legs, split)
+        reorder = Reorder.get(self.engine, layout, tuple(range(len(layout.legs))), split)
+        return Tensor(reorder(self.data), reorder.target, self.engine)
+
+    def norm(self) -> float:
+        return math.sqrt(self.engine.read(self.engine.xp.vdot(self.data, self.data))[0].real)
+
+
+def _from_host(data: np.ndarray, layout: Layout, engine: Engine) -> Tensor:
+    return Tensor(upload(engine, data), layout, engine)
+
+
+def promoted(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+    """All complex if one is: torch refuses to multiply real by complex."""
+    dtype = tensors[0].data.dtype
+    for tensor in tensors:
+        if tensor.data.dtype != dtype:
+            return [tensor.as_complex() for tensor in tensors]
+    return tensors
+
+
+def download_all(engine: Engine, arrays: Sequence[Array]) -> list[np.ndarray]:
+    """Flat device arrays of one dtype on the host, in a single transfer."""
+    joined = engine.download(arrays[0] if len(arrays) == 1 else engine.xp.concatenate(arrays))
+    parts, start = [], 0
+    for array in arrays:
+        parts.append(joined[start : start + array.shape[0]])
+        start += array.shape[0]
+    return parts

@@ -1,0 +1,120 @@
+"""The errors of an evolution: the projection error, the estimate on request, and the warnings."""
+
+from __future__ import annotations
+
+import math
+
+from .._checks import one_of, warn
+from ..algorithms.stepper import Report, Stepper
+from ..chain.mpo import MPO
+from ..chain.mps import MPS
+from ..linalg.split import Truncation, ZeroTensorError
+from ..sweep.hamiltonian import require_mpo, require_state
+from ..sweep.residual import gram_size, residuals
+
+ERROR_PARTS = ("truncation", "projection", "time_step", "krylov")
+SPOILT_AMPLITUDE = 1e-3
+SPOILT_WEIGHT = 1e-2
+
+
+def projection_error(H: MPO, psi: MPS, scheme: str = "one-site") -> float:
+    """‖(1 - P) H ψ‖ / ‖ψ‖, in the units of H: the rate at which TDVP leaves the exact evolution.
+
+    Args:
+        scheme: "one-site" for the projector P onto the tangent space, "two-site" for that onto all
+            two-site variations.
+    """
+    one_of("scheme", scheme, ("one-site", "two-site"))
+    operator = require_mpo(H)._acting_on(require_state(psi).sites, psi._engine)
+    # P is defined by the state's support, and not by directions of zero weight in its bonds.
+    found = residuals(operator, psi._compressed(Truncation(driver="svd"), variational=False)[0])
+    return math.sqrt((found.one_site if scheme == "one-site" else found.two_site).sum())
+
+
+def _projection_rate(stepper: Stepper, state: MPS, time: float, report: Report) -> float:
+    scheme = getattr(stepper.method, "scheme", None)
+    if scheme == "two-site" and all(op._is_nearest_neighbour for op in stepper.hamiltonian.operators):
+        return 0.0
+    if scheme is None or (scheme == "auto" and not report.fixed_bonds):
+        return 0.0
+    found = residuals(stepper.hamiltonian.at(time), state)
+    parts = found.two_site if scheme == "two-site" else found.one_site
+    return abs(stepper.rate) * math.sqrt((parts[report.fixed_bonds] if scheme == "auto" else parts).sum())
+
+
+def _distance(first: MPS, second: MPS) -> float:
+    """Relative to the norm of `first`. An overlap would lose all below the square root of the precision."""
+    try:
+        return math.exp(min(1.0, first._plus(-second).log_norm - first.log_norm))
+    except ZeroTensorError:
+        return 0.0
+
+
+def step_with_errors(stepper: Stepper, time: float, dt: float) -> tuple[Report, dict[str, float]]:
+    """Take a step, and estimate what it adds to the distance from the exact state."""
+    start, finer = stepper.frame.state(), stepper.fork()
+    report = stepper.step(time, dt)
+    halves = finer.step(time, dt / 2), finer.step(time + dt / 2, dt / 2)
+    end = stepper.frame.state()
+    rate = max(_projection_rate(stepper, state, t, report) for state, t in ((start, time), (end, time + dt)))
+    # Cuts at different bonds are nearly orthogonal; those of successive sweeps may add up.
+    sweeps = max(1.0, report.splits / max(1, stepper.frame.n - 1))
+    truncation = math.sqrt(sweeps * report.discarded)
+    difference = _distance(end, finer.frame.state())
+    # The two routes also differ by what each has cut, which is no error of the time step.
+    explained = max(truncation, rate * abs(dt) / 2, *(math.sqrt(half.discarded) for half in halves))
+    time_step = math.sqrt(max(0.0, difference**2 - explained**2)) / (1 - 0.5**stepper.method.order)
+    return report, dict(zip(ERROR_PARTS, (truncation, rate * abs(dt), time_step, report.krylov_error)))
+
+
+class Watch:
+    """Warns, once for each cause, when a run is being spoilt. `totals` are the run's own."""
+
+    def __init__(self, stepper: Stepper, totals: dict[str, float]) -> None:
+        self._stepper, self._totals = stepper, totals
+        self._said: set[str] = set()
+
+    def _say(self, cause: str, message: str) -> None:
+        if cause not in self._said:
+            self._said.add(cause)
+            warn(message)
+
+    def after_step(self, time: float, report: Report, last: bool) -> None:
+        totals, method = self._totals, self._stepper.method
+        if totals["discarded_weight"] > SPOILT_WEIGHT:
+            self._say(
+                "truncation",
+                f"by t = {time:g} truncation has discarded a weight of {totals['discarded_weight']:.1e}; "
+                "raise max_bond or lower discarded_weight",
+            )
+        if self._stepper.rate.real and report.krylov_error > SPOILT_AMPLITUDE + 100 * self._stepper.frame.n * (
+            method.krylov_tol or 1e-6 if report.products else 0
+        ):
+            self._say(
+                "krylov",
+                "the backward steps of imaginary time have amplified rounding errors: the state still tends to the "
+                "ground state, but its path and log_norm are unreliable; lower dt",
+            )
+        if getattr(method, "scheme", "auto") != "auto" and "projection" not in self._said and self._is_due(last):
+            self._check_projection(time, report)
+
+    def _is_due(self, last: bool) -> bool:
+        """The check costs up to a step or two, so large runs get it only at ever longer intervals."""
+        count, state = int(self._totals["steps"]), self._stepper.frame.state()
+        size = sum(gram_size(operator, state) for operator in self._stepper.hamiltonian.operators)
+        if size <= 256:
+            return last or count.bit_count() == 1
+        return size <= 2048 and count >= 16 and count.bit_count() == 1
+
+    def _check_projection(self, time: float, report: Report) -> None:
+        stepper, totals = self._stepper, self._totals
+        rate = _projection_rate(stepper, stepper.frame.state(), time, report)
+        totals["projection"] += rate * (totals["elapsed"] - totals["checked"])
+        totals["checked"] = totals["elapsed"]
+        if totals["projection"] > max(SPOILT_AMPLITUDE, 3 * math.sqrt(totals["steps"] * totals["discarded_weight"])):
+            self._say(
+                "projection",
+                f"by t = {time:g} the projection error of the {stepper.method.scheme} scheme has reached about "
+                f"{totals['projection']:.1e}: H leads out of the state's bonds, and the discarded weight does not "
+                "show it; use scheme='auto', with a larger max_bond if the bonds are full",
+            )

@@ -1,0 +1,52 @@
+"""Turning `observe=` into functions of the state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..chain.mpo import MPO
+from ..chain.mps import MPS
+from ..chain.site import Operator
+from ..chain.transfer import host_array
+
+Observe = Mapping[str, Operator | MPO | Callable[[MPS], Any]]
+
+
+def observers(observe: Observe | None, state: MPS) -> dict[str, Callable[[MPS], Any]]:
+    """Operators are checked here, before any work is done."""
+    if not isinstance(observe, Mapping | None):
+        raise TypeError("observe must be a dict from names to operators, MPOs or functions, such as {'z': 'Z'}")
+    return {name: _observer(name, what, state) for name, what in (observe or {}).items()}
+
+
+def _observer(name: str, what: Any, start: MPS) -> Callable[[MPS], Any]:
+    if callable(what):
+        return lambda state: _on_host(name, what(state))
+    if hasattr(what, "to_mpo"):
+        raise TypeError(f"observe[{name!r}] is an OpSum; call its to_mpo()")
+    if isinstance(what, MPO):
+        what._acting_on(start.sites, start._engine)
+    else:
+        for site in range(len(start.sites)):
+            start.sites.operator(what, site)
+    return lambda state: state.expect(what)
+
+
+def _on_host(name: str, value: Any) -> Any:
+    if hasattr(value, "device") and not isinstance(value, np.ndarray | np.generic):
+        return host_array(f"the value of observe[{name!r}]", value)
+    return value
+
+
+def stacked(rows: list[Any]) -> np.ndarray:
+    """One row a time. Rows of unequal shapes, such as Schmidt values, give an array of objects."""
+    try:
+        return np.array(rows)
+    except ValueError:
+        ragged = np.empty(len(rows), dtype=object)
+        for k, row in enumerate(rows):
+            ragged[k] = row
+        return ragged

@@ -1,0 +1,129 @@
+"""The loop beneath `evolve`, `steps` and `thermal`: stepping from each requested time to the next."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..algorithms.methods import TDVP, TEBD
+from ..algorithms.stepper import Stepper
+from ..algorithms.tdvp import TdvpStepper
+from ..algorithms.tdvp_auto import AutoStepper
+from ..algorithms.tebd import TebdStepper
+from ..chain.mps import MPS
+from ..chain.site import numeric_array
+from ..sweep.hamiltonian import Hamiltonian, HamiltonianLike
+from .accuracy import ERROR_PARTS, Watch, step_with_errors
+from .memory import explained_memory_errors, warn_if_too_large
+from .observers import Observe, observers
+from .progress import progress_bar
+from .results import Snapshot
+
+
+def checked_times(name: str, times: ArrayLike) -> np.ndarray:
+    array = numeric_array(name, times)
+    if array.ndim != 1 or not len(array) or np.iscomplexobj(array):
+        raise ValueError(f"{name} must be a list of real numbers, such as [0, 1] or np.linspace(0, 1, 11)")
+    return array
+
+
+def make_stepper(
+    hamiltonian: Hamiltonian, state: MPS, method: TDVP | TEBD, rate: complex, memory: dict[str, Any] | None = None
+) -> Stepper:
+    if isinstance(method, TEBD):
+        if len(state.sites) > 1:
+            return TebdStepper(hamiltonian, state, method, rate, memory)
+        method = TDVP(method.dt, order=method.order)  # one site has no bond to put a gate on
+    if not isinstance(method, TDVP):
+        raise TypeError(f"method must be TDVP(dt=...) or TEBD(dt=...), not {method!r}")
+    return (AutoStepper if method.scheme == "auto" else TdvpStepper)(hamiltonian, state, method, rate, memory)
+
+
+@dataclasses.dataclass
+class Position:
+    """How far a run has come. With the stepper's state and memory, this is all that a resumed run needs."""
+
+    recorded: int = 0  # requested times that are done
+    steps: int = 0  # taken since the last of them
+    totals: dict[str, float] = dataclasses.field(
+        default_factory=lambda: dict.fromkeys(
+            ("discarded_weight", "products", "steps", "elapsed", "checked", "projection"), 0
+        )
+    )
+    errors: dict[str, float] = dataclasses.field(default_factory=lambda: dict.fromkeys(ERROR_PARTS, 0.0))
+
+
+class Trajectory:
+    """Checks its arguments when it is made. The state evolves by exp(rate × H × time)."""
+
+    def __init__(
+        self,
+        H: HamiltonianLike,
+        psi: MPS,
+        times: ArrayLike,
+        method: TDVP | TEBD,
+        observe: Observe | None,
+        rate: complex,
+        estimate_error: bool,
+    ) -> None:
+        self.hamiltonian, self.times = Hamiltonian.acting_on(H, psi), checked_times("times", times)
+        self.method, self.rate, self.estimate_error = method, rate, bool(estimate_error)
+        self.observers = observers(observe, psi)
+        self.stepper, self.position = make_stepper(self.hamiltonian, psi, method, rate), Position()
+        self.hamiltonian.coefficients(float(self.times[0]))
+        warn_if_too_large(self.hamiltonian.operators, method)
+
+    def run(self, progress: bool | None) -> Iterator[Snapshot | None]:
+        """Yields a Snapshot at each requested time, and None after each step between them.
+
+        At every yield, `position` and `stepper` describe a point from which the run can resume.
+        """
+        position, times = self.position, self.times.tolist()
+        spans = np.diff(self.times, prepend=times[0]).tolist()
+        counts = [math.ceil(abs(span) / self.method.dt * (1 - 1e-9)) for span in spans]
+        watch = Watch(self.stepper, position.totals)
+        with progress_bar(progress, sum(counts), "step", sum(counts[: position.recorded]) + position.steps) as bar:
+            while (k := position.recorded) < len(times):
+                with explained_memory_errors(self.stepper.frame, self.method):
+                    if position.steps < counts[k]:
+                        dt, arrives = spans[k] / counts[k], position.steps == counts[k] - 1
+                        self._step(
+                            times[k - 1] + position.steps * dt, dt, arrives, arrives and k == len(times) - 1, watch
+                        )
+                        bar.update()
+                    snapshot = self._record(times[k]) if position.steps >= counts[k] else None
+                yield snapshot
+
+    def _step(self, time: float, dt: float, arrives: bool, last: bool, watch: Watch) -> None:
+        position, totals = self.position, self.position.totals
+        if self.estimate_error:
+            report, errors = step_with_errors(self.stepper, time, dt)
+            position.errors = {part: position.errors[part] + errors[part] for part in errors}
+        else:
+            report = self.stepper.step(time, dt, arrives)
+        position.steps += 1
+        totals["discarded_weight"] += report.discarded + report.unresolved
+        totals["products"] += report.products
+        totals["steps"] += 1
+        totals["elapsed"] += abs(dt)
+        watch.after_step(time + dt, report, last)
+
+    def _record(self, time: float) -> Snapshot:
+        position, energy = self.position, self.stepper.energy(time)
+        state = self.stepper.frame.state()
+        diagnostics = {
+            "bond": max(state.bond_dims, default=1),
+            "discarded_weight": float(position.totals["discarded_weight"]),
+            "energy": energy,
+            "log_norm": state.log_norm,
+            "products": int(position.totals["products"]),
+        }
+        values = {name: observer(state) for name, observer in self.observers.items()}
+        position.recorded, position.steps = position.recorded + 1, 0
+        parts = dict(position.errors) if self.estimate_error else None
+        return Snapshot(time, state, values, diagnostics, sum(parts.values()) if parts else None, parts)

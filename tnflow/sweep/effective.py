@@ -1,0 +1,88 @@
+"""The paper's effective Hamiltonians K(n), H(n) and H(n:n+1), prepared once for a whole Krylov solve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from ..chain.mpo import MPO
+from ..chain.transfer import Environments
+from ..engine import Array
+from ..linalg.graph import Graph
+from ..linalg.tensor import Tensor
+from .structure import WHOLE, Structure
+
+# By side: -1 is the left of the block and +1 its right.
+FOLD = {-1: Graph("AwB, wus -> Au|Bs"), +1: Graph("CxD, xvt -> tC|vD")}
+COMBINE = {-1: Graph("AwB, wa -> Aa|B"), +1: Graph("CxD, ax -> C|aD")}
+FOLDED = {
+    (1, -1): Graph("AuBs, BsC -> Au|C"),
+    (1, +1): Graph("tCvD, BtC -> Bv|D"),
+    (2, -1): Graph("AuBs, BstC -> Au|tC"),
+    (2, +1): Graph("tCvD, BstC -> Bs|vD"),
+}
+
+
+class OperatorInFrame:
+    """One MPO with its environments in the current state."""
+
+    def __init__(self, operator: MPO, tensors: Sequence[Tensor]) -> None:
+        self.operator, self.structure = operator, Structure.of(operator)
+        self.environments = Environments(tensors, operator._site_tensors, tensors)
+        self._folded: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def folded(self, environment: Tensor, site: int, side: int) -> Tensor:
+        """Successive blocks of a sweep share one side, so the latest fold of each side is kept."""
+        if side not in self._folded or self._folded[side][0] is not environment:
+            self._folded[side] = environment, FOLD[side](environment, self.structure.fold(site, side))
+        return self._folded[side][1]
+
+
+class Effective:
+    """Σ coefficient × operator on the block of `width` sites from `first`; width 0 is the bond left of it.
+
+    It acts on the flat data of tensors like `centre`, which must be complex if anything else is.
+    """
+
+    def __init__(
+        self, terms: Sequence[tuple[complex, OperatorInFrame]], first: int, width: int, centre: Tensor
+    ) -> None:
+        self._centre = centre
+        self._graphs: list[tuple[complex, Callable[[Array], Array]]] = []
+        self.multiply_adds = 0
+        folded: dict[int, Tensor] = {}
+        for coefficient, term in terms:
+            left, right = term.environments.left(first), term.environments.right(first + width)
+            pieces = term.structure.pieces(first, width)
+            if pieces is None:
+                self._add(coefficient, WHOLE[width], left, right, *term.operator._site_tensors[first : first + width])
+                continue
+            for side, environment, site in ((-1, left, first), (+1, right, first + width - 1)):
+                part = self._typed(term.folded(environment, site, side))
+                part = part if coefficient == 1 else part.scaled(coefficient)
+                folded[side] = part.like(part.data + folded[side].data) if side in folded else part
+            for graph, from_left, from_right, local in pieces:
+                ends = [COMBINE[-1](left, from_left)] if from_left else []
+                ends += [COMBINE[+1](right, from_right)] if from_right else []
+                self._add(coefficient, graph, *ends, *local)
+        for side, part in folded.items():
+            self._add(1.0, FOLDED[width, side], part)
+
+    def _typed(self, tensor: Tensor) -> Tensor:
+        return tensor.as_complex() if self._centre.is_complex else tensor
+
+    def _add(self, coefficient: complex, graph: Graph, *constants: Tensor) -> None:
+        apply, multiply_adds = graph.bind(*map(self._typed, constants), self._centre)
+        self._graphs.append((coefficient, apply))
+        self.multiply_adds += multiply_adds
+
+    def __call__(self, vector: Array) -> Array:
+        total = None
+        for coefficient, apply in self._graphs:
+            part = apply(vector)
+            if coefficient != 1:
+                part *= coefficient
+            if total is None:
+                total = part
+            else:
+                total += part
+        return total

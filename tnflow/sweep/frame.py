@@ -1,0 +1,162 @@
+"""A state in mixed canonical form that a sweep moves through, with the environments that follow it."""
+
+from __future__ import annotations
+
+import cmath
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+from ..chain import canonical
+from ..chain.mpo import MPO
+from ..chain.mps import MPS
+from ..chain.site import Chain
+from ..chain.transfer import Environments, identity_tensors
+from ..linalg.graph import Graph
+from ..linalg.split import Split, Truncation, orthogonalize, truncate
+from ..linalg.tensor import Tensor
+from .effective import Effective, OperatorInFrame
+
+PAIR = Graph("AsB, BtC -> As|tC")
+
+
+class Stop(NamedTuple):
+    """One update of a sweep."""
+
+    site: int  # the block's first site
+    direction: int  # where the centre goes next
+    turning: bool  # the sweep comes back here, so this update stands for two
+    final: bool
+
+
+def itinerary(n: int, width: int, and_back: bool = True) -> Iterator[Stop]:
+    """The blocks of `width` sites from left to right, and back."""
+    last = n - width
+    for site in range(last):
+        yield Stop(site, +1, False, False)
+    yield Stop(last, -1, and_back, not and_back or last == 0)
+    if and_back:
+        for site in reversed(range(last)):
+            yield Stop(site, -1, False, site == 0)
+
+
+def bond_limits(sites: Chain) -> list[int]:
+    """The rank at which each bond holds all of the Hilbert space on one side."""
+    dims = [site.dim for site in sites]
+    left, right = (list(itertools.accumulate(d, lambda a, b: min(a * b, 2**40))) for d in (dims, dims[::-1]))
+    return list(map(min, left[:-1], right[-2::-1]))
+
+
+class Frame:
+    """The tensors always have norm 1; `log_norm` carries the rest. Constants in the operators are left out."""
+
+    def __init__(self, operators: Sequence[MPO], state: MPS, others: Sequence[MPS] = ()) -> None:
+        self.sites, self.engine, self.n = state.sites, state._engine, len(state.sites)
+        self.tensors, self.centre, self.log_norm = list(state._tensors), state.center, state.log_norm
+        self.terms = [OperatorInFrame(operator, self.tensors) for operator in operators]
+        self.coefficients: list[complex] = [1.0] * len(operators)
+        identity = identity_tensors(self.sites, self.engine) if others else []
+        self.overlaps = [Environments(self.tensors, identity, other.canonical(0)._tensors) for other in others]
+        self._followers = [term.environments for term in self.terms] + self.overlaps
+        # The weight that each bond lost when it was last cut, which guides the choice of factorisation.
+        self.last_discarded = [0.0] * (self.n - 1)
+        if any(op._is_complex for op in operators) or any(other._tensors[0].is_complex for other in others):
+            self.make_complex()
+
+    def make_complex(self) -> None:
+        # Real environments stay valid, and are promoted where they are used.
+        self.tensors[:] = [tensor.as_complex() for tensor in self.tensors]
+
+    def state(self) -> MPS:
+        return MPS._of(self.sites, self.tensors, self.centre, self.log_norm)
+
+    def restore(self, state: MPS) -> None:
+        for site, tensor in enumerate(state._tensors):
+            self.put(site, tensor)
+        self.centre, self.log_norm = state.center, state.log_norm
+
+    def scope(self) -> AbstractContextManager[Any]:
+        return self.state()._scope()
+
+    def bond_dims(self) -> list[int]:
+        return [tensor.shape[0] for tensor in self.tensors[1:]]
+
+    def put(self, site: int, tensor: Tensor) -> None:
+        self.tensors[site] = tensor
+        for environments in self._followers:
+            environments.forget(site)
+
+    def multiply_by_exp(self, exponent: complex) -> None:
+        self.log_norm += exponent.real
+        if exponent.imag:
+            self.put(self.centre, self.tensors[self.centre].scaled(cmath.exp(1j * exponent.imag)))
+
+    def move_to(self, site: int) -> None:
+        while self.centre != site:
+            direction = 1 if site > self.centre else -1
+            self.absorb(self.split_site(self.tensors[self.centre], direction).centre, direction)
+
+    def single(self, site: int) -> Tensor:
+        """A_C(n)."""
+        return self.tensors[site].with_split(2)
+
+    def pair(self, site: int) -> Tensor:
+        """A_C(n:n+1)."""
+        return PAIR(self.tensors[site], self.tensors[site + 1])
+
+    def hamiltonian(self, first: int, width: int, centre: Tensor) -> Effective:
+        terms = [(c, term) for c, term in zip(self.coefficients, self.terms) if c] or [(0.0, self.terms[0])]
+        return Effective(terms, first, width, centre)
+
+    def bond_hamiltonian(self, direction: int, centre: Tensor) -> Effective:
+        """K for the bond matrix that `split_site` has just taken off the centre site."""
+        return self.hamiltonian(self.centre + (direction > 0), 0, centre)
+
+    def split_site(self, tensor: Tensor, direction: int, rule: Truncation | None = None) -> Split:
+        """Leave the isometry of `tensor` on the centre site. Its bond matrix must then go to `absorb`."""
+        matrix = canonical.facing(tensor, direction)
+        if rule is None:
+            split = orthogonalize(matrix, direction)
+        else:
+            split = self._truncate(matrix, self.centre - (direction < 0), direction, rule)
+        self.put(self.centre, split.isometry)
+        return split
+
+    def absorb(self, bond_matrix: Tensor, direction: int) -> None:
+        self.centre += direction
+        self.put(self.centre, canonical.ABSORB[direction](bond_matrix, self.tensors[self.centre]))
+
+    def split_pair(self, site: int, pair: Tensor, direction: int, rule: Truncation) -> Split:
+        split = self._truncate(pair, site, direction, rule)
+        self.centre = site + (direction > 0)
+        self.put(self.centre - direction, split.isometry)
+        self.put(self.centre, split.centre)
+        return split
+
+    def _truncate(self, tensor: Tensor, bond: int, direction: int, rule: Truncation) -> Split:
+        split = truncate(tensor, direction, rule, self.last_discarded[bond])
+        self.last_discarded[bond] = split.discarded
+        return split
+
+    @property
+    def constant(self) -> complex:
+        return sum(c * term.operator._constant for c, term in zip(self.coefficients, self.terms))
+
+    @property
+    def scale(self) -> float:
+        """The typical size of a coupling."""
+        return sum(abs(c) * term.operator._scale for c, term in zip(self.coefficients, self.terms))
+
+    @property
+    def is_hermitian(self) -> bool:
+        return all(
+            not c or (term.operator._is_hermitian and not c.imag) for c, term in zip(self.coefficients, self.terms)
+        )
+
+    def energy(self) -> complex:
+        """⟨H⟩ without the constant, from the environments of the centre site."""
+        centre = self.single(self.centre)
+        product = self.hamiltonian(self.centre, 1, centre)(centre.data)
+        value = self.engine.read(self.engine.xp.vdot(centre.data, product))[0]
+        return value.real if self.is_hermitian else value

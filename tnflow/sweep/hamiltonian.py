@@ -1,0 +1,65 @@
+"""A Hamiltonian as the user gives it: one MPO, or a sum of MPOs with time-dependent coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .._checks import finite_number
+from ..chain.mpo import MPO
+from ..chain.mps import MPS
+
+Drive = Callable[[float], complex]
+HamiltonianLike = MPO | Sequence[MPO | tuple[MPO, Drive]]
+
+
+def require_mpo(value: Any) -> MPO:
+    if not isinstance(value, MPO):
+        hint = "; call its to_mpo()" if hasattr(value, "to_mpo") else ""
+        raise TypeError(f"H must be an MPO, not {type(value).__name__}{hint}")
+    return value
+
+
+def require_state(value: Any) -> MPS:
+    if not isinstance(value, MPS):
+        hint = "; pass its .state" if hasattr(value, "state") else ""
+        raise TypeError(f"the state must be an MPS, not {type(value).__name__}{hint}")
+    return value
+
+
+def split_terms(given: HamiltonianLike) -> list[tuple[Any, ...]]:
+    """(operator, drive or None) for each entry."""
+    entries: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
+    if len(entries) == 2 and callable(entries[1]):
+        entries = [entries]  # a lone (H1, f)
+    pairs = [tuple(entry) if isinstance(entry, list | tuple) else (entry, None) for entry in entries]
+    if not pairs or any(len(pair) != 2 or not (pair[1] is None or callable(pair[1])) for pair in pairs):
+        raise TypeError("H must be an MPO or a list [H0, (H1, f), ...], where each f is a function of time")
+    return pairs
+
+
+@dataclass(frozen=True)
+class Hamiltonian:
+    """Σ_k drives[k](t) operators[k], where a missing drive is 1."""
+
+    operators: tuple[MPO, ...]
+    drives: tuple[Drive | None, ...]
+
+    @staticmethod
+    def acting_on(given: HamiltonianLike, state: MPS) -> Hamiltonian:
+        pairs = split_terms(given)
+        operators = [require_mpo(op)._acting_on(require_state(state).sites, state._engine) for op, _ in pairs]
+        return Hamiltonian(tuple(operators), tuple(drive for _, drive in pairs))
+
+    @property
+    def is_static(self) -> bool:
+        return all(drive is None for drive in self.drives)
+
+    def coefficients(self, time: float) -> list[complex]:
+        return [1.0 if f is None else finite_number(f"the coefficient f({time:g})", f(time)) for f in self.drives]
+
+    def at(self, time: float) -> MPO:
+        """As a single MPO. This compresses anew, so it is for diagnostics and not for stepping."""
+        first, *others = (op if c == 1 else op * c for op, c in zip(self.operators, self.coefficients(time)))
+        return sum(others, first)

@@ -1,0 +1,171 @@
+"""The structure of an MPO that makes effective Hamiltonians cheap, worked out once for each site.
+
+In a canonical state the `ready` channel of a left environment and the `done` channel of a right one are
+identities. So H_eff falls into a few small graphs, by which environments a term really touches:
+
+    folded    all that acts left of the block's middle, as one matrix; likewise on the right
+    local     the block's sites only
+    reaching  one environment and the far site of the block
+    crossing  both environments; in two-body Hamiltonians its channels only pass through the block
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ..chain.mpo import MPO
+from ..chain.transfer import operator_tensor
+from ..linalg.graph import Graph
+from ..linalg.host import graded_range
+from ..linalg.legs import Leg
+from ..linalg.tensor import Tensor
+
+# By the number of sites in the block. The centre tensor comes last.
+WHOLE = {
+    0: Graph("AwB, CwD, BC -> A|D"),
+    1: Graph("AwB, CxD, wusx, BsC -> Au|D"),
+    2: Graph("AwB, CxD, wusy, yvtx, BstC -> Au|vD"),
+}
+CROSSING = {1: Graph("AaB, CaD, BsC -> As|D"), 2: Graph("AaB, CaD, BstC -> As|tD")}
+CROSSING_STRING = {1: Graph("AaB, CaD, us, BsC -> Au|D"), 2: Graph("AaB, CaD, uvst, BstC -> Au|vD")}
+LOCAL = Graph("uvst, BstC -> Bu|vC")
+REACHING_FROM_LEFT = Graph("AaB, auvst, BstC -> Au|vC")
+REACHING_FROM_RIGHT = Graph("CaD, auvst, BstC -> Bu|vD")
+
+# Folding a site into an environment costs a factor d and saves the channels, so it stops paying here.
+FOLD_UP_TO = 6
+NEGLIGIBLE = 1e-15
+
+
+class Piece(NamedTuple):
+    """One graph. Its operands are combinations of the left and right channels, then `local`."""
+
+    graph: Graph
+    left: Tensor | None
+    right: Tensor | None
+    local: tuple[Tensor, ...]
+
+
+class Structure:
+    _known: WeakKeyDictionary[MPO, Structure] = WeakKeyDictionary()
+
+    @classmethod
+    def of(cls, operator: MPO) -> Structure:
+        if operator not in cls._known:
+            cls._known[operator] = cls(operator)
+        return cls._known[operator]
+
+    def __init__(self, operator: MPO) -> None:
+        self._arrays, self._charges = operator._arrays, operator._channel_charges
+        self._sites, self._engine = operator.sites, operator._engine
+        self._bonds = [Leg.of(charges, self._sites.moduli) for charges in self._charges]
+        self.pieces = functools.cache(self._pieces)
+        self.fold = functools.cache(self._fold)
+        self.leaving = functools.cache(self._leaving)
+        self._passing = functools.cache(self._passing_operators)
+
+    def _tensor(self, array: np.ndarray, *legs: Leg) -> Tensor:
+        return Tensor.from_dense(array, legs, 1, self._engine)
+
+    def _fold(self, site: int, side: int) -> Tensor:
+        """The terms that end on `site` (side -1) or start on it (+1). Each side takes half the on-site term."""
+        array, physical = self._arrays[site], self._sites.legs[site]
+        part = (array[..., -1] if side < 0 else array[0].transpose(2, 0, 1)).copy()
+        part[0 if side < 0 else -1] /= 2
+        channels = self._bonds[site] if side < 0 else self._bonds[site + 1].dual
+        return self._tensor(part, channels, physical, physical.dual)
+
+    def _passing_operators(self, site: int) -> list[tuple[np.ndarray, np.ndarray | None]] | None:
+        """The open-to-open part of W as M ⊗ 1 + M' ⊗ string, or None if it is more general than that."""
+        inner = self._arrays[site].transpose(0, 3, 1, 2).copy()
+        inner[[0, -1]] = inner[:, [0, -1]] = 0
+        d = inner.shape[2]
+        plain = np.trace(inner, axis1=2, axis2=3) / d
+        rest = (inner - plain[..., None, None] * np.eye(d)).reshape(*plain.shape, d * d)
+        sizes = np.linalg.norm(rest, axis=2)
+        if sizes.max() < 10 * NEGLIGIBLE:
+            return [(plain, None)]
+        string = rest[np.unravel_index(sizes.argmax(), sizes.shape)] / sizes.max()
+        weights = rest @ string.conj()
+        charged = self._sites.charge_changes(site).any(axis=-1).ravel()
+        if string[charged].any() or np.abs(rest - weights[..., None] * string).max() > 10 * NEGLIGIBLE:
+            return None
+        return [(plain, None), (weights, string.reshape(d, d))]
+
+    def _pieces(self, first: int, width: int) -> list[Piece] | None:
+        """All but the folded graphs of a block, or None if the whole graph is the better choice."""
+        block = range(first, first + width)
+        if not width or any(self._sites[i].dim > FOLD_UP_TO or self._passing(i) is None for i in block):
+            return None
+        return [*self._crossing(block), *(self._across_the_middle(first) if width == 2 else [])]
+
+    def _block_legs(self, block: range) -> list[Leg]:
+        legs = [self._sites.legs[i] for i in block]
+        return legs + [leg.dual for leg in legs]
+
+    def _combinations(self, matrix: np.ndarray, bond: int) -> tuple[np.ndarray, np.ndarray, Leg | None]:
+        """matrix = combinations @ rest, with as few combinations of the bond's channels as its rank."""
+        basis, charges, _ = graded_range(matrix, self._charges[bond], NEGLIGIBLE)
+        return basis, basis.conj().T @ matrix, Leg.of(charges, self._sites.moduli) if len(charges) else None
+
+    def _crossing(self, block: range) -> Iterator[Piece]:
+        for choice in itertools.product(*(self._passing(i) or [] for i in block)):
+            matrix = functools.reduce(np.matmul, [m for m, _ in choice])
+            left, right, leg = self._combinations(np.where(np.abs(matrix) > NEGLIGIBLE, matrix, 0), block.start)
+            if leg is None:
+                continue
+            ends = (
+                self._tensor(left, self._bonds[block.start], leg.dual),
+                self._tensor(right, leg, self._bonds[block.stop].dual),
+            )
+            if all(string is None for _, string in choice):
+                yield Piece(CROSSING[len(block)], *ends, ())
+            else:
+                strings = [np.eye(self._sites[i].dim) if s is None else s for i, (_, s) in zip(block, choice)]
+                string = self._tensor(functools.reduce(np.kron, strings), *self._block_legs(block))
+                yield Piece(CROSSING_STRING[len(block)], *ends, (string,))
+
+    def _across_the_middle(self, first: int) -> Iterator[Piece]:
+        a, b = self._arrays[first : first + 2]
+        legs = self._block_legs(range(first, first + 2))
+        local = np.einsum("usw,wvt->uvst", a[0, ..., 1:-1], b[1:-1, ..., -1]).reshape(a.shape[1] * b.shape[1], -1)
+        local = local + (np.kron(a[0, ..., -1], np.eye(b.shape[1])) + np.kron(np.eye(a.shape[1]), b[0, ..., -1])) / 2
+        if local.any():
+            yield Piece(LOCAL, None, None, (self._tensor(local, *legs),))
+        from_left = np.einsum("ausw,wvt->auvst", a[..., 1:-1], b[1:-1, ..., -1]).reshape(len(a), -1)
+        from_right = np.einsum("usw,wvta->auvst", a[0, ..., 1:-1], b[1:-1]).reshape(b.shape[3], -1)
+        from_left[0] = from_right[-1] = 0  # these are the local part
+        basis, rest, leg = self._combinations(from_left, first)
+        if leg is not None:
+            left = self._tensor(basis, self._bonds[first], leg.dual)
+            yield Piece(REACHING_FROM_LEFT, left, None, (self._tensor(rest, leg, *legs),))
+        basis, rest, leg = self._combinations(from_right, first + 2)
+        if leg is not None:
+            right = self._tensor(basis.T, leg, self._bonds[first + 2].dual)
+            yield Piece(REACHING_FROM_RIGHT, None, right, (self._tensor(rest, leg.dual, *legs),))
+
+    @functools.cached_property
+    def _left_norms(self) -> list[np.ndarray]:
+        gram, norms = np.diag([1.0, 0.0]), [np.zeros(2)]
+        for array in self._arrays:
+            dressed = np.tensordot(gram, array, 1).reshape(-1, array.shape[3])
+            gram = array.reshape(dressed.shape).conj().T @ dressed / array.shape[1]
+            norms.append(np.sqrt(np.abs(gram.diagonal())))
+        return norms
+
+    def _leaving(self, site: int, direction: int) -> Tensor | None:
+        """W with only the open channels ahead, each weighted by the norm of the operator still to come."""
+        array, physical, moduli = self._arrays[site], self._sites.legs[site], self._sites.moduli
+        ahead = self._charges[site + (direction > 0)][1:-1]
+        if not len(ahead):
+            return None
+        if direction > 0:  # the right operators have norm 1
+            return operator_tensor(array[..., 1:-1], self._bonds[site], physical, Leg.of(ahead, moduli), self._engine)
+        weighted = array[1:-1] * self._left_norms[site][1:-1, None, None, None]
+        return operator_tensor(weighted, Leg.of(ahead, moduli), physical, self._bonds[site + 1], self._engine)

@@ -1,5 +1,6 @@
 """tnflow: TDVP and DMRG for matrix product states, on NumPy, PyTorch or CuPy."""
 
+from . import models
 from ._checks import AccuracyWarning
 from ._version import __version__
 from .algorithms.methods import DMRG, TDVP, TEBD
@@ -41,6 +42,7 @@ __all__ = [
     "evolve",
     "fermions",
     "ground_state",
+    "models",
     "product_state",
     "projection_error",
     "random_state",

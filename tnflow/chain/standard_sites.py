@@ -14,7 +14,7 @@ from .site import Chain, Site
 Conserve = str | Sequence[str] | None
 
 
-def _chain(
+def uniform_chain(
     n: int, name: str, conserve: Conserve, offered: Mapping[str, Any], operators: Mapping[str, Any], **rest: Any
 ) -> Chain:
     wanted = [] if conserve is None else list(conserve) if isinstance(conserve, tuple | list) else [conserve]
@@ -46,7 +46,7 @@ def spin(n: int, s: float, conserve: Conserve = None) -> Chain:
         states |= {"+x": [1, 1], "-x": [1, -1], "+y": [1, 1j], "-y": [1, -1j]}
     elif s % 1 == 0:
         states["zero"] = int(s)
-    return _chain(n, f"spin-{Fraction(s)}", conserve, {"Sz": m, "parity": lowered}, operators, states=states)
+    return uniform_chain(n, f"spin-{Fraction(s)}", conserve, {"Sz": m, "parity": lowered}, operators, states=states)
 
 
 def spin_half(n: int, conserve: Conserve = None) -> Chain:
@@ -62,7 +62,9 @@ def bosons(n: int, max_occupation: int, conserve: Conserve = None) -> Chain:
     count = np.arange(whole_number("max_occupation", max_occupation) + 1)
     lower = np.diag(np.sqrt(count[1:]), 1)
     operators = {"B": lower, "Bdag": lower.T, "N": np.diag(count)}
-    return _chain(n, "boson", conserve, {"N": count, "parity": count}, operators, states={"empty": 0, "occupied": 1})
+    return uniform_chain(
+        n, "boson", conserve, {"N": count, "parity": count}, operators, states={"empty": 0, "occupied": 1}
+    )
 
 
 def fermions(n: int, conserve: Conserve = None) -> Chain:
@@ -73,7 +75,7 @@ def fermions(n: int, conserve: Conserve = None) -> Chain:
     count, lower = [0, 1], np.diag([1.0], 1)
     operators = {"C": lower, "Cdag": lower.T, "N": np.diag(count)}
     states, offered = {"empty": 0, "occupied": 1}, {"N": count, "parity": count}
-    return _chain(n, "fermion", conserve, offered, operators, states=states, fermion_number=count)
+    return uniform_chain(n, "fermion", conserve, offered, operators, states=states, fermion_number=count)
 
 
 def electrons(n: int, conserve: Conserve = None) -> Chain:
@@ -93,4 +95,4 @@ def electrons(n: int, conserve: Conserve = None) -> Chain:
     count = [0, 1, 1, 2]
     states = {"empty": 0, "up": 1, "down": 2, "double": 3}
     offered = {"N": count, "Sz": [0, 0.5, -0.5, 0], "parity": count}
-    return _chain(n, "electron", conserve, offered, operators, states=states, fermion_number=count)
+    return uniform_chain(n, "electron", conserve, offered, operators, states=states, fermion_number=count)

@@ -1,0 +1,101 @@
+"""Models of spins and two-level atoms."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import finite_number
+from ..chain.opsum import OpSum
+from ..chain.site import numeric_array
+from ..chain.standard_sites import Conserve, spin, spin_half, uniform_chain
+from ._lattices import Field, Lattice, one_each, sites_and_bonds
+
+
+def transverse_ising(lattice: Lattice, J: ArrayLike = 1.0, g: Field = 1.0, conserve: Conserve = None) -> OpSum:
+    """H = -Σ_⟨ij⟩ J X_i X_j - Σ_i g Z_i, in Pauli matrices. The chain is critical at g = J.
+
+    `conserve`: "parity".
+    """
+    n, bonds = sites_and_bonds(lattice)
+    h = OpSum(spin_half(n, conserve))
+    for (i, j), coupling in zip(bonds, one_each("J", J, len(bonds), "bond")):
+        h.add(-coupling, "X", i, "X", j)
+    h.add_each(-one_each("g", g, n, "site"), "Z")
+    return h
+
+
+def xxz(
+    lattice: Lattice,
+    J: ArrayLike = 1.0,
+    delta: ArrayLike = 1.0,
+    field: Field = 0.0,
+    s: float = 0.5,
+    conserve: Conserve = None,
+) -> OpSum:
+    """H = Σ_⟨ij⟩ J (Sx_i Sx_j + Sy_i Sy_j + delta Sz_i Sz_j) - Σ_i field Sz_i, for spins of length `s`.
+
+    The defaults give the Heisenberg antiferromagnet. `conserve`: "Sz" or "parity".
+    """
+    n, bonds = sites_and_bonds(lattice)
+    h = OpSum(spin(n, s, conserve))
+    couplings, anisotropies = one_each("J", J, len(bonds), "bond"), one_each("delta", delta, len(bonds), "bond")
+    for (i, j), coupling, anisotropy in zip(bonds, couplings, anisotropies):
+        h.add(coupling / 2, "Sp", i, "Sm", j)
+        h.add(coupling / 2, "Sm", i, "Sp", j)
+        h.add(coupling * anisotropy, "Sz", i, "Sz", j)
+    h.add_each(-one_each("field", field, n, "site"), "Sz")
+    return h
+
+
+def long_range_xy(n: int, alpha: float, J: float = 1.0, conserve: Conserve = None) -> OpSum:
+    """H = Σ_{i<j} J (X_i X_j + Y_i Y_j) / (2 |i - j|^alpha) on an open chain, the model of arXiv:1408.5056.
+
+    That is J (Sp_i Sm_j + Sm_i Sp_j) / |i - j|^alpha. `to_mpo(tol=1e-8)` keeps it narrow.
+    `conserve`: "Sz" or "parity".
+    """
+    h = OpSum(spin_half(n, conserve))
+    distances = np.maximum(np.abs(np.subtract.outer(range(n), range(n))), 1.0)
+    couplings = _real("J", J) * distances ** -_real("alpha", alpha)
+    h.add_pairs(couplings, "Sp", "Sm")
+    h.add_pairs(couplings, "Sm", "Sp")
+    return h
+
+
+def rydberg(
+    positions: ArrayLike, omega: Field = 1.0, detuning: Field = 0.0, c6: float = 1.0, conserve: Conserve = None
+) -> OpSum:
+    """H = Σ_i (omega / 2) X_i - Σ_i detuning N_i + Σ_{i<j} c6 N_i N_j / |r_i - r_j|^6, with ħ = 1.
+
+    An atom has the states "ground" (index 0) and "rydberg", and the operators N = |r⟩⟨r|, X = |g⟩⟨r| + |r⟩⟨g|,
+    Y = -i|g⟩⟨r| + i|r⟩⟨g| and Z = 1 - 2N: the Pauli matrices in that basis.
+
+    Args:
+        positions: shape (n,) or (n, dimensions), in the length unit of `c6`. Atom i is site i, so list
+            neighbours close together.
+        conserve: "N" or "parity", which hold only where omega is 0.
+    """
+    points = numeric_array("positions", positions)
+    if points.ndim not in (1, 2) or not points.size or np.iscomplexobj(points):
+        raise ValueError(f"positions must be real, of shape (atoms,) or (atoms, dimensions), not {points.shape}")
+    n = len(points)
+    points = points.reshape(n, -1)
+    if points.shape[1] > 3:
+        raise ValueError(f"positions has shape {points.shape}; give one row an atom, with at most 3 coordinates")
+    distances = np.linalg.norm(points[:, None] - points, axis=2) + np.eye(n)
+    for i, j in np.argwhere(distances == 0)[:1]:
+        raise ValueError(f"atoms {i} and {j} are at the same position")
+    half = spin_half(1)[0]
+    operators = {axis: half.operator(axis) for axis in "XYZ"} | {"N": np.diag([0, 1])}
+    offered, states = {"N": [0, 1], "parity": [0, 1]}, {"ground": 0, "rydberg": 1}
+    h = OpSum(uniform_chain(n, "Rydberg atom", conserve, offered, operators, states=states))
+    h.add_each(one_each("omega", omega, n, "site") / 2, "X")
+    h.add_each(-one_each("detuning", detuning, n, "site"), "N")
+    h.add_pairs(_real("c6", c6) / distances**6, "N", "N")
+    return h
+
+
+def _real(name: str, value: float) -> float:
+    if (number := finite_number(name, value)).imag:
+        raise ValueError(f"{name} must be real, not {value!r}")
+    return number.real

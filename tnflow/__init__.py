@@ -13,7 +13,9 @@ from .chain.states import product_state, random_state
 from .engine import Engine, EngineError, use_backend
 from .linalg.einsum import contract
 from .runs.accuracy import projection_error
+from .runs.checkpoints import Checkpoint
 from .runs.evolution import evolve, steps, thermal
+from .runs.files import load, save
 from .runs.ground import ground_state
 from .runs.memory import estimate_memory
 from .runs.response import dynamic_correlation
@@ -26,6 +28,7 @@ __all__ = [
     "TDVP",
     "TEBD",
     "AccuracyWarning",
+    "Checkpoint",
     "Engine",
     "EngineError",
     "Evolution",
@@ -43,9 +46,11 @@ __all__ = [
     "fermions",
     "ground_state",
     "models",
+    "load",
     "product_state",
     "projection_error",
     "random_state",
+    "save",
     "spin",
     "spin_half",
     "steps",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,12 @@ from ..chain.mpo import MPO
 from ..chain.mps import MPS
 from ..chain.states import infinite_temperature
 from ..sweep.hamiltonian import HamiltonianLike, require_mpo
-from .observers import Observe, stacked
+from .checkpoints import Checkpoint, Keeper
+from .files import PathLike
+from .observers import Observe
 from .results import Evolution, Snapshot, Thermal
-from .trajectory import Trajectory, checked_times
+from .resumption import run_evolution
+from .trajectory import History, Trajectory, checked_times
 
 
 def evolve(
@@ -27,6 +30,7 @@ def evolve(
     observe: Observe | None = None,
     imaginary: bool = False,
     estimate_error: bool = False,
+    checkpoint: Checkpoint | PathLike | None = None,
     progress: bool | None = None,
 ) -> Evolution:
     """Evolve `psi` by exp(-iHt), global phase included, and measure it at each of `times`.
@@ -37,9 +41,11 @@ def evolve(
         observe: by name, a local operator (one value a site), an MPO, or a function of the state.
         imaginary: evolve by exp(-Hτ) instead. The norm that this changes is kept in `log_norm`.
         estimate_error: also estimate the distance from the exact state, at three to five times the cost.
+        checkpoint: a `Checkpoint` or a path. The same call then resumes, also with more `times` or a larger bond.
         progress: force the progress bar on or off.
     """
-    return _collect(Trajectory(H, psi, times, method, observe, -1.0 if imaginary else -1j, estimate_error), progress)
+    trajectory = Trajectory(H, psi, times, method, observe, -1.0 if imaginary else -1j, estimate_error)
+    return _collect(trajectory, "evolve", checkpoint, progress, lambda run: run)
 
 
 def steps(
@@ -62,30 +68,43 @@ def steps(
 
 
 def thermal(
-    H: MPO, betas: ArrayLike, method: TDVP | TEBD, *, observe: Observe | None = None, progress: bool | None = None
+    H: MPO,
+    betas: ArrayLike,
+    method: TDVP | TEBD,
+    *,
+    observe: Observe | None = None,
+    checkpoint: Checkpoint | PathLike | None = None,
+    progress: bool | None = None,
 ) -> Thermal:
     """The state exp(-βH) / Z at each of the ascending inverse temperatures `betas`, by purification.
 
     The trace runs over all sectors, also when charges are conserved. `method.dt` is the longest step in β.
-    `observe` is as for `evolve`, with the operators of the plain sites.
+    `checkpoint` is as for `evolve`, and so is `observe`, with the operators of the plain sites.
     """
     betas = checked_times("betas", betas)
     if (np.diff(betas, prepend=0.0) < 0).any():
         raise ValueError("betas must be ascending and not negative")
     start = infinite_temperature(require_mpo(H).sites, H._engine)
-    run = _collect(Trajectory(H, start, np.append(0.0, betas), method, observe, -0.5, False), progress)
+    trajectory = Trajectory(H, start, np.append(0.0, betas), method, observe, -0.5, False)
+    return _collect(trajectory, "thermal", checkpoint, progress, _as_thermal)
+
+
+def _as_thermal(run: Evolution) -> Thermal:
     values, figures = ({name: rows[1:] for name, rows in table.items()} for table in (run.values, run.diagnostics))
-    return Thermal(betas, figures["energy"], 2 * figures["log_norm"], values, run.state, figures, method)
+    return Thermal(run.times[1:], figures["energy"], 2 * figures["log_norm"], values, run.state, figures, run.method)
 
 
-def _collect(trajectory: Trajectory, progress: bool | None) -> Evolution:
-    tables: dict[str, dict[str, list[Any]]] = {"values": {}, "diagnostics": {}, "error_parts": {}}
+def _collect(
+    trajectory: Trajectory,
+    verb: str,
+    checkpoint: Checkpoint | PathLike | None,
+    progress: bool | None,
+    present: Callable[[Evolution], Any],
+) -> Any:
+    if checkpoint is not None:
+        return run_evolution(trajectory, Keeper(checkpoint, verb, trajectory.start._engine), progress, present)
+    history = History(trajectory.times)
     for snapshot in trajectory.run(progress):
         if snapshot is not None:
-            for kind, table in tables.items():
-                for name, value in (getattr(snapshot, kind) or {}).items():
-                    table.setdefault(name, []).append(value)
-    values, diagnostics, parts = ({name: stacked(rows) for name, rows in table.items()} for table in tables.values())
-    error = np.sum(list(parts.values()), axis=0) if parts else None
-    state = trajectory.stepper.frame.state()
-    return Evolution(trajectory.times, values, state, diagnostics, error, parts or None, trajectory.method)
+            history.add(snapshot)
+    return present(history.result(history.count, trajectory.stepper.frame.state(), trajectory.method))

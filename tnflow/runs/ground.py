@@ -8,13 +8,16 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from .._checks import warn
-from ..algorithms.dmrg_search import FIRST_BOND, Scout, Search
+from ..algorithms.dmrg_search import FIRST_BOND, Scout, Search, SweepRecord
 from ..algorithms.methods import DMRG
 from ..chain.mpo import MPO
 from ..chain.mps import MPS
 from ..chain.states import random_in_sector
 from ..sweep.hamiltonian import require_mpo, require_state
 from ..sweep.residual import gram_size, residuals
+from .checkpoints import Checkpoint, Keeper
+from .files import PathLike
+from .ground_resumption import run_descent
 from .memory import explained_memory_errors, warn_if_too_large
 from .progress import progress_bar
 from .results import GroundState
@@ -27,6 +30,7 @@ def ground_state(
     initial: MPS | None = None,
     orthogonal_to: Iterable[MPS] | MPS = (),
     sector: Mapping[str, float] | None = None,
+    checkpoint: Checkpoint | PathLike | None = None,
     progress: bool | None = None,
 ) -> GroundState:
     """The lowest state of a Hermitian H, by DMRG. A run that does not converge warns.
@@ -35,9 +39,12 @@ def ground_state(
         initial: where to start; by default a seeded random state. With charges it fixes the sector.
         orthogonal_to: states to stay orthogonal to. Pass the lower ones to get the next excited state.
         sector: with charges and no `initial`, their totals, such as {"N": 6, "Sz": 0}.
+        checkpoint: a `Checkpoint` or a path. The same call then resumes, also with a larger bond or more sweeps.
         progress: force the progress bar on or off.
     """
     descent = Descent(H, DMRG() if method is None else method, initial, orthogonal_to, sector)
+    if checkpoint is not None:
+        return run_descent(descent, Keeper(checkpoint, "ground_state", H._engine), progress)
     for _ in descent.run(progress):
         pass
     return descent.result()
@@ -73,6 +80,8 @@ class Descent:
         self.scouts = initial is not None and method.scheme == "auto"
         self.main = Search(H, self.start, method, self.lower)
         self.second: Search | None = None
+        self.initial = initial
+        self.earlier: list[SweepRecord] = []  # sweeps of a checkpoint, made before `main` began
 
     def _starting_state(self, initial: MPS | None, lower: list[MPS], sector: Mapping[str, float] | None) -> MPS:
         if initial is not None:
@@ -124,7 +133,7 @@ class Descent:
 
     def result(self) -> GroundState:
         search = self.second if self.second and self._second_won else self.main
-        records = self.main.records + (search.records if search is not self.main else [])
+        records = self.earlier + self.main.records + (search.records if search is not self.main else [])
         state, converged = search.state(), bool(search.memory["converged"])
         if not converged:
             warn(

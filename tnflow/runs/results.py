@@ -107,8 +107,30 @@ class Thermal:
     method: TDVP | TEBD
 
     def __repr__(self) -> str:
+        if not len(self.betas):  # a checkpoint on its way to the first
+            return "Thermal: no value of β reached yet"
         head = f"Thermal: {len(self.betas)} values of β up to {self.betas[-1]:g}, where log Z = {self.log_z[-1]:.10g}"
         return "\n  ".join([head, *_summary(self)])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Scan:
+    """The result of `scan`.
+
+    Attributes:
+        parameters: the values of each parameter, in the order of the axes.
+        values: one axis a parameter, and then those of what the function returned. If it returned dicts, a dict
+            of such arrays. A failed point is NaN, or None in an array of objects.
+        failures: for each failed point a dict of its "parameters" and its "error", the traceback as text.
+    """
+
+    parameters: dict[str, list[Any]]
+    values: Any
+    failures: list[dict[str, Any]]
+
+    def __repr__(self) -> str:
+        grid = " × ".join(f"{len(values)} {name}" for name, values in self.parameters.items())
+        return f"Scan: {grid}" + (f", {len(self.failures)} FAILED" if self.failures else "")
 
 
 def _summary(result: Evolution | Thermal) -> list[str]:

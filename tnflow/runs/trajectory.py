@@ -20,9 +20,9 @@ from ..chain.site import numeric_array
 from ..sweep.hamiltonian import Hamiltonian, HamiltonianLike
 from .accuracy import ERROR_PARTS, Watch, step_with_errors
 from .memory import explained_memory_errors, warn_if_too_large
-from .observers import Observe, observers
+from .observers import Observe, observers, stacked
 from .progress import progress_bar
-from .results import Snapshot
+from .results import Evolution, Snapshot
 
 
 def checked_times(name: str, times: ArrayLike) -> np.ndarray:
@@ -58,6 +58,34 @@ class Position:
     errors: dict[str, float] = dataclasses.field(default_factory=lambda: dict.fromkeys(ERROR_PARTS, 0.0))
 
 
+class History:
+    """The rows of a result, as they come in."""
+
+    def __init__(self, times: np.ndarray) -> None:
+        self.times, self.count = times, 0
+        self._tables: dict[str, dict[str, list[Any]]] = {"values": {}, "diagnostics": {}, "error_parts": {}}
+
+    def add(self, snapshot: Snapshot) -> None:
+        for kind, table in self._tables.items():
+            for name, value in (getattr(snapshot, kind) or {}).items():
+                # A diagnostic may be newer than the checkpoint that the earlier rows came from.
+                (table.get(name) or table.setdefault(name, [math.nan] * self.count)).append(value)
+        self.count += 1
+
+    def restore(self, run: Evolution) -> None:
+        self.count = len(run.times)
+        for kind in self._tables:
+            self._tables[kind] = {name: list(rows) for name, rows in (getattr(run, kind) or {}).items()}
+
+    def result(self, count: int, state: MPS, method: TDVP | TEBD) -> Evolution:
+        """Of the first `count` rows."""
+        values, diagnostics, parts = (
+            {name: stacked(rows[:count]) for name, rows in table.items()} for table in self._tables.values()
+        )
+        error = np.sum(list(parts.values()), axis=0) if parts else None
+        return Evolution(self.times[:count], values, state, diagnostics, error, parts or None, method)
+
+
 class Trajectory:
     """Checks its arguments when it is made. The state evolves by exp(rate × H × time)."""
 
@@ -73,7 +101,9 @@ class Trajectory:
     ) -> None:
         self.hamiltonian, self.times = Hamiltonian.acting_on(H, psi), checked_times("times", times)
         self.method, self.rate, self.estimate_error = method, rate, bool(estimate_error)
-        self.observers = observers(observe, psi)
+        self.start, self.observers = psi, observers(observe, psi)
+        self.observed_operators = [name for name, what in (observe or {}).items() if not callable(what)]
+        self.midpoint = math.nan  # of the last step
         self.stepper, self.position = make_stepper(self.hamiltonian, psi, method, rate), Position()
         self.hamiltonian.coefficients(float(self.times[0]))
         warn_if_too_large(self.hamiltonian.operators, method)
@@ -106,7 +136,7 @@ class Trajectory:
             position.errors = {part: position.errors[part] + errors[part] for part in errors}
         else:
             report = self.stepper.step(time, dt, arrives)
-        position.steps += 1
+        position.steps, self.midpoint = position.steps + 1, time + dt / 2
         totals["discarded_weight"] += report.discarded + report.unresolved
         totals["products"] += report.products
         totals["steps"] += 1

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from ..linalg.legs import wrap
 from .regular_form import OperatorBasis, Pass, Transition, left_pass, operator_bases, right_pass
 from .site import Chain
 
@@ -29,6 +30,7 @@ class Terms(NamedTuple):
 class LocalOperator(NamedTuple):
     matrix: np.ndarray  # of norm 1
     odd: bool
+    peak: float  # its largest singular value
 
 
 class _Edges(NamedTuple):
@@ -150,3 +152,57 @@ def _truncated(
         if error <= tol or result.dropped >= previous or not result.dropped:  # met, or at the rounding floor
             return result, error
         cut, previous = min(cut, result.dropped) * min(0.7, tol / error), result.dropped
+
+
+def compile_faint(
+    chain: Chain, tables: Sequence[Terms], operators: Sequence[LocalOperator]
+) -> tuple[list[np.ndarray], complex]:
+    """The arrays and constant of long products of projectors, whose coefficients refer to factors of peak 1.
+
+    The automaton itself is the MPO, which is exact at any length.
+    """
+    bases = operator_bases(chain)
+    unit = [LocalOperator(op.matrix / op.peak, op.odd, 1.0) for op in operators]
+    if not all(_conserves(chain, table, unit) for table in tables):
+        # Only their sum may conserve, and it takes a compression to find the charges of its bonds.
+        return compile_terms(chain, tables, unit, None)[:2]
+    transitions = (edges.transition() for edges in _automaton(chain, tables, unit, bases))
+    return [Transition(used, values.toarray()).array(basis) for (used, values), basis in zip(transitions, bases)], 0.0
+
+
+def _conserves(chain: Chain, table: Terms, operators: Sequence[LocalOperator]) -> bool:
+    """Whether each factor has one charge, and those of each term cancel."""
+    for sites, numbers in zip(table.sites.tolist(), table.operators.tolist()):
+        changes = [chain.charge_changes(i)[operators[k].matrix != 0] for i, k in zip(sites, numbers)]
+        if any((q != q[0]).any() for q in changes) or wrap(np.sum([q[0] for q in changes], 0), chain.moduli).any():
+            return False
+    return True
+
+
+def offending_term(
+    chain: Chain, tables: Sequence[Terms], operators: Sequence[LocalOperator]
+) -> tuple[str, list[tuple[int, int]]]:
+    """A quantity that the sum breaks, and the (site, operator) factors of a term to blame.
+
+    That is a term whose change under a symmetry rotation no other on the same sites cancels. Random local
+    probes turn each term into a number.
+    """
+    generator, worst, found = np.random.default_rng(0), -1.0, ("", [(0, 0)])
+    probes = [generator.normal(size=(site.dim, site.dim)) for site in chain]
+    for length in sorted({table.sites.shape[1] for table in tables}):
+        coefficients, sites, numbers = map(np.concatenate, zip(*(t for t in tables if t.sites.shape[1] == length)))
+        keys, factors = np.unique(sites * len(operators) + numbers, return_inverse=True)
+        factors, support = factors.reshape(sites.shape), np.zeros(len(sites), dtype=np.int64)
+        for column in sites.T:
+            support = np.unique(support * len(chain) + column, return_inverse=True)[1]
+        probed = [(i, operators[k].matrix * probes[i]) for i, k in zip(*np.divmod(keys, len(operators)))]
+        before = np.array([matrix.sum() for _, matrix in probed])
+        for axis, (name, modulus) in enumerate(chain.conserved.items()):
+            angle = 2 * np.pi / modulus if modulus else 0.7
+            after = np.array([np.sum(m * np.exp(1j * angle * chain.charge_changes(i)[..., axis])) for i, m in probed])
+            changes = coefficients * (after[factors].prod(axis=1) - before[factors].prod(axis=1))
+            totals = np.hypot(np.bincount(support, changes.real), np.bincount(support, changes.imag))
+            if totals.max() > worst:
+                term = np.argmax(np.abs(changes) * (support == totals.argmax()))
+                worst, found = totals.max(), (name, list(zip(sites[term].tolist(), numbers[term].tolist())))
+    return found

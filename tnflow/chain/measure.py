@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -30,6 +31,19 @@ def site_densities(tensors: Sequence[Tensor]) -> list[np.ndarray]:
     return [Tensor(values, density.layout, host).to_dense() for values, density in zip(data, densities)]
 
 
+def overlap(sites: Chain, bra: Sequence[Tensor], ket: Sequence[Tensor]) -> tuple[complex, float]:
+    """⟨bra|ket⟩ as a phase and the log of its size, which on a long chain may be too small for a float."""
+    identity = identity_tensors(sites, ket[0].engine)
+    ends = Environments(bra, identity, ket)
+    environment, log_size = ends.left(0), 0.0
+    for lower, w, upper in zip(ket, identity, bra):
+        environment = EXTEND[+1](environment, lower, w, upper)
+        if not (size := environment.norm()):
+            return 0.0, 0.0
+        environment, log_size = environment.scaled(1 / size), log_size + math.log(size)
+    return CLOSE(environment, ends.right(len(sites))).to_dense().item(), log_size
+
+
 def is_hermitian(matrix: np.ndarray) -> bool:
     return bool(np.abs(matrix - matrix.conj().T).max() <= 1e-14 * np.abs(matrix).max())
 
@@ -56,58 +70,63 @@ def product_value(sites: Chain, tensors: Sequence[Tensor], matrices: Mapping[int
 
 
 def correlation(
-    sites: Chain, tensors: Sequence[Tensor], a: Operator, b: Operator, densities: Sequence[np.ndarray]
+    sites: Chain,
+    tensors: Sequence[Tensor],
+    a: Operator,
+    b: Operator,
+    chosen: Sequence[int],
+    densities: Sequence[np.ndarray],
 ) -> np.ndarray:
-    """⟨a_i b_j⟩ for all i and j; real if the operators make it so."""
-    n = len(sites)
-    first, second = ([sites.operator(op, i) for i in range(n)] for op in (a, b))
-    odd_a, odd_b = (np.array([site._is_odd(m) for site, m in zip(sites, ops)]) for ops in (first, second))
-    values = np.zeros((n, n), dtype=complex)
-    if len({*odd_a, *odd_b}) > 1:  # a lone string runs off to the left; rare enough to take pair by pair
-        for i, j in np.ndindex(n, n):
-            values[i, j] = product_value(sites, tensors, sites.with_strings([(a, i), (b, j)]))
-        return values
-    odd = bool(odd_a[0])
-    for i, row in _ordered_pairs(sites, tensors, first, second, odd):
-        values[i, i + 1 :] = row
-    if all(map(np.array_equal, first, second)):
-        values += (-1) ** odd * values.T
+    """⟨a_i b_j⟩ for all i and j among the ascending sites `chosen`; real if the operators make it so."""
+    first, second = ({i: sites.operator(op, i) for i in chosen} for op in (a, b))
+    matrices, products = [*first.values(), *second.values()], [first[i] @ second[i] for i in chosen]
+    parities = {sites[i]._is_odd(ops[i]) for ops in (first, second) for i in chosen}
+    values = np.zeros((len(chosen), len(chosen)), dtype=complex)
+    if len(parities) > 1:  # a lone string runs off to the left; rare enough to take pair by pair
+        for k, m in np.ndindex(values.shape):
+            values[k, m] = product_value(sites, tensors, sites.with_strings([(a, chosen[k]), (b, chosen[m])]))
     else:
-        for j, column in _ordered_pairs(sites, tensors, second, first, odd):
-            values[j + 1 :, j] = (-1) ** odd * column
-    values[range(n), range(n)] = [np.trace(rho @ x @ y) for rho, x, y in zip(densities, first, second)]
-    products = [x @ y for x, y in zip(first, second)]
-    hermitian = not odd and all(map(is_hermitian, [*first, *second, *products]))
-    real = not any(t.is_complex for t in tensors) and not any(map(np.iscomplexobj, first + second))
+        odd = any(parities)
+        for k, row in enumerate(_ordered_pairs(sites, tensors, first, second, odd)):
+            values[k, k + 1 :] = row
+        if all(map(np.array_equal, first.values(), second.values())):
+            values += (-1) ** odd * values.T
+        else:
+            for k, column in enumerate(_ordered_pairs(sites, tensors, second, first, odd)):
+                values[k + 1 :, k] = (-1) ** odd * column
+        np.fill_diagonal(values, [np.trace(densities[i] @ product) for i, product in zip(chosen, products)])
+    hermitian = not any(parities) and all(map(is_hermitian, matrices + products))
+    real = not any(t.is_complex for t in tensors) and not any(map(np.iscomplexobj, matrices))
     return values.real.copy() if hermitian or real else values
 
 
 def _ordered_pairs(
-    sites: Chain, tensors: Sequence[Tensor], first: Sequence[np.ndarray], second: Sequence[np.ndarray], odd: bool
-) -> Iterator[tuple[int, np.ndarray]]:
-    """For each i, ⟨first_i second_j⟩ at all j > i."""
-    engine, n = tensors[0].engine, len(sites)
-    if any(map(np.iscomplexobj, [*first, *second])):
+    sites: Chain, tensors: Sequence[Tensor], first: dict[int, np.ndarray], second: dict[int, np.ndarray], odd: bool
+) -> Iterator[np.ndarray]:
+    """For each chosen i but the last, ⟨first_i second_j⟩ at all chosen j > i."""
+    engine, chosen = tensors[0].engine, list(first)
+    if any(map(np.iscomplexobj, [*first.values(), *second.values()])):
         tensors = [tensor.as_complex() for tensor in tensors]
     tensors = promoted(tensors)
-    carried = {q for i, matrix in enumerate(first) for q in charge_parts(sites, i, matrix)}
+    carried = {q for i, matrix in first.items() for q in charge_parts(sites, i, matrix)}
     closed = Leg.of(sites.neutral, sites.moduli)
     channel = Leg.of(sorted(carried), sites.moduli) if carried else closed
     strings = [np.diag(site._signs if odd else np.ones(site.dim)) for site in sites]
     plain = Environments(tensors, identity_tensors(sites, engine), tensors)
-    passing, closing = {}, {}
-    for j in range(1, n):
-        passing[j] = operator_tensor(strings[j], channel, sites.legs[j], channel, engine)
+    passing = [operator_tensor(string, channel, leg, channel, engine) for string, leg in zip(strings, sites.legs)]
+    closing = {}
+    for j in chosen[1:]:
         w = operator_tensor(second[j], channel, sites.legs[j], closed, engine)
         closing[j] = EXTEND[-1](plain.right(j + 1), tensors[j], w, tensors[j])
-    for i in range(n - 1):
+    for i in chosen[:-1]:
         environment, found = plain.left(i), []
         w = operator_tensor(first[i] @ strings[i], closed, sites.legs[i], channel, engine)
-        for j in range(i + 1, n):
+        for j in range(i + 1, chosen[-1] + 1):
             environment = EXTEND[+1](environment, tensors[j - 1], w, tensors[j - 1])
-            found.append(CLOSE(environment, closing[j]).data)
+            if j in closing:
+                found.append(CLOSE(environment, closing[j]).data)
             w = passing[j]
-        yield i, np.concatenate(download_all(engine, found))
+        yield np.concatenate(download_all(engine, found))
 
 
 def local_elements(

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from .._checks import finite_number
 from ..engine import Engine, current_engine, get_engine, same_engine
@@ -19,6 +20,9 @@ from . import regular_form
 from .regular_form import Transition
 from .site import Chain, Site, as_chain, require_dense_fits
 from .transfer import checked_arrays, operator_tensor, public_tensors
+
+Arrays = list[np.ndarray]
+Parts = tuple[Arrays, Arrays]
 
 
 class MPO:
@@ -40,26 +44,41 @@ class MPO:
     _arrays: list[np.ndarray]
     _constant: complex
     _engine: Engine
+    # With long products of projectors, `_arrays` is the direct sum of the other terms and of these, uncompressed.
+    _parts: Parts | None = None
 
     def __init__(self, sites: Iterable[Site], tensors: Sequence[Any]) -> None:
         self.sites, self._engine, self.error = as_chain(sites), current_engine(), 0.0
-        arrays = regular_form.embedded(checked_arrays(self.sites, tensors, physical_legs=2))
-        self._arrays, self._constant = _compressed(self.sites, arrays)
+        arrays = checked_arrays(self.sites, tensors, physical_legs=2)
+        self._arrays, self._constant = _compressed(self.sites, regular_form.embedded(regular_form.balanced(arrays)))
+        if all(len(a) == 1 for a in arrays) and regular_form.is_faint(
+            [regular_form.peak(a[0, ..., 0]) for a in arrays]
+        ):
+            self._arrays, self._constant = regular_form.embedded(arrays), 0.0
+            self._parts = _no_terms(self.sites), self._arrays
 
     @staticmethod
-    def _of(sites: Chain, arrays: list[np.ndarray], constant: complex, error: float, engine: Engine) -> MPO:
+    def _of(
+        sites: Chain, arrays: Arrays, constant: complex, error: float, engine: Engine, parts: Parts | None = None
+    ) -> MPO:
         self = object.__new__(MPO)
-        self.sites, self._arrays, self.error, self._engine = sites, arrays, error, engine
+        self.sites, self._arrays, self.error, self._engine, self._parts = sites, arrays, error, engine, parts
         self._constant = finite_number("the constant of an MPO", constant)
         return self
 
     @staticmethod
     def _identity(sites: Chain, engine: Engine) -> MPO:
-        arrays = [np.eye(2)[:, None, None, :] * np.eye(site.dim)[:, :, None] for site in sites]
-        return MPO._of(sites, arrays, 1.0, 0.0, engine)
+        return MPO._of(sites, _no_terms(sites), 1.0, 0.0, engine)
+
+    def _with_faint(self, faint: Arrays) -> MPO:
+        """This operator plus terms that compression would take for noise."""
+        rest = self._arrays
+        if self._parts:
+            rest, faint = self._parts[0], _side_by_side(self._parts[1], faint)
+        return MPO._of(self.sites, _side_by_side(rest, faint), self._constant, self.error, self._engine, (rest, faint))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return MPO._of, (self.sites, self._arrays, self._constant, self.error, self._engine)
+        return MPO._of, (self.sites, self._arrays, self._constant, self.error, self._engine, self._parts)
 
     @property
     def backend(self) -> str:
@@ -98,32 +117,39 @@ class MPO:
     def to(self, backend: str, precision: str | None = None) -> MPO:
         """The same operator on another engine; by default in the same precision."""
         engine = get_engine(backend, precision or self.precision)
-        return MPO._of(self.sites, self._arrays, self._constant, self.error, engine)
+        return MPO._of(self.sites, self._arrays, self._constant, self.error, engine, self._parts)
 
     def without_charges(self) -> MPO:
         """The same operator on the same sites with `conserve=None`."""
-        return MPO._of(self.sites.without_charges(), self._arrays, self._constant, self.error, self._engine)
+        sites = self.sites.without_charges()
+        return MPO._of(sites, self._arrays, self._constant, self.error, self._engine, self._parts)
 
     def __add__(self, other: MPO | complex) -> MPO:
         if isinstance(other, numbers.Number):
             constant = self._constant + finite_number("a constant", other)
-            return MPO._of(self.sites, self._arrays, constant, self.error, self._engine)
+            return MPO._of(self.sites, self._arrays, constant, self.error, self._engine, self._parts)
         if not isinstance(other, MPO):
             return NotImplemented
         self.sites.require_match(other.sites)
         same_engine(self._engine, other._engine)
-        arrays, constant = _compressed(self.sites, list(map(regular_form.direct_sum, self._arrays, other._arrays)))
+        first, second = (term._parts[0] if term._parts else term._arrays for term in (self, other))
+        arrays, constant = _compressed(self.sites, _side_by_side(first, second))
         constant += self._constant + other._constant
-        return MPO._of(self.sites, arrays, constant, self.error + other.error, self._engine)
+        total = MPO._of(self.sites, arrays, constant, self.error + other.error, self._engine)
+        for parts in filter(None, (self._parts, other._parts)):
+            total = total._with_faint(parts[1])
+        return total
 
     __radd__ = __add__
 
     def __mul__(self, factor: complex) -> MPO:
         if not isinstance(factor, numbers.Number):
             return NotImplemented
-        number = finite_number("the factor", factor)
-        arrays = [regular_form.scaled(array, number) for array in self._arrays]
-        return MPO._of(self.sites, arrays, self._constant * number, self.error * abs(number), self._engine)
+        if not (number := finite_number("the factor", factor)):  # empty channels would have no charge to read
+            return MPO._of(self.sites, _no_terms(self.sites), 0.0, 0.0, self._engine)
+        arrays, *faint = ([regular_form.scaled(a, number) for a in part] for part in self._parts or [self._arrays])
+        product = MPO._of(self.sites, arrays, self._constant * number, self.error * abs(number), self._engine)
+        return product._with_faint(*faint) if faint else product
 
     __rmul__ = __mul__
 
@@ -135,6 +161,9 @@ class MPO:
 
     def __sub__(self, other: MPO | complex) -> MPO:
         return self + -other
+
+    def __rsub__(self, other: complex) -> MPO:
+        return -self + other
 
     def __repr__(self) -> str:
         width = max(self.bond_dims, default=1)
@@ -193,7 +222,7 @@ class MPO:
     @cached_property
     def _site_norms(self) -> np.ndarray:
         """For each site, the norm of all the terms that start on it; the right operators are orthonormal."""
-        return np.array([np.linalg.norm(array[0, :, :, 1:]) / math.sqrt(array.shape[1]) for array in self._arrays])
+        return np.array([_norm(array[0, :, :, 1:]) / math.sqrt(array.shape[1]) for array in self._arrays])
 
     @property
     def _scale(self) -> float:
@@ -207,16 +236,10 @@ class MPO:
     @cached_property
     def _antihermitian_share(self) -> float:
         """The norm of H - H† over that of H, both without the constant."""
-        if not self._scale:
-            return 0.0
-        bases = regular_form.operator_bases(self.sites)
-        differences = (
-            regular_form.direct_sum(array, regular_form.scaled(array.conj().transpose(0, 2, 1, 3), -1))
-            for array in self._arrays
-        )
-        difference = regular_form.left_pass(map(Transition.of, differences, bases), bases)
-        ends = [np.linalg.norm(t.cube()[:-1, :, -1]) for t in difference.transitions]
-        return float(np.linalg.norm(ends) / np.linalg.norm(self._site_norms))
+        if self._parts is None:
+            return _antihermitian_norm(self.sites, self._arrays) / _norm(self._site_norms) if self._scale else 0.0
+        sizes = [_traceless_norm(self.sites, part) for part in self._parts]
+        return max(size and _antihermitian_norm(self.sites, part) / size for part, size in zip(self._parts, sizes))
 
     @property
     def _is_hermitian(self) -> bool:
@@ -227,6 +250,30 @@ class MPO:
     def _has_real_spectrum(self) -> bool:
         size = abs(self._constant) + self._site_norms.sum()
         return self._is_hermitian and abs(self._constant.imag) <= 1e-13 * size
+
+
+def _no_terms(sites: Chain) -> Arrays:
+    return [np.eye(2)[:, None, None, :] * np.eye(site.dim)[:, :, None] for site in sites]
+
+
+def _side_by_side(first: Arrays, second: Arrays) -> Arrays:
+    return list(map(regular_form.direct_sum, first, second))
+
+
+def _norm(values: Any) -> float:
+    """SciPy's norm of a vector squares nothing, so it neither overflows nor underflows."""
+    return float(scipy.linalg.norm(np.ravel(values)))
+
+
+def _traceless_norm(sites: Chain, arrays: Arrays) -> float:
+    bases = regular_form.operator_bases(sites)
+    orthonormal = regular_form.left_pass(map(Transition.of, arrays, bases), bases)
+    return _norm([_norm(t.cube()[:-1, :, -1]) for t in orthonormal.transitions])
+
+
+def _antihermitian_norm(sites: Chain, arrays: Arrays) -> float:
+    minus_adjoint = [regular_form.scaled(array.conj().transpose(0, 2, 1, 3), -1) for array in arrays]
+    return _traceless_norm(sites, _side_by_side(arrays, minus_adjoint))
 
 
 def _compressed(sites: Chain, arrays: list[np.ndarray]) -> tuple[list[np.ndarray], complex]:

@@ -49,7 +49,9 @@ class MPS:
         self.sites, self.center = as_chain(sites), 0
         arrays = checked_arrays(self.sites, tensors, physical_legs=1)
         built, taken_out = construction.from_arrays(self.sites, arrays, current_engine())
-        self.log_norm = finite_number("log_norm", log_norm).real + taken_out + canonical.canonicalise(built)
+        if (given := finite_number("log_norm", log_norm)).imag:
+            raise ValueError(f"log_norm must be real, not {log_norm!r}; multiply the state by the phase instead")
+        self.log_norm = given.real + taken_out + canonical.canonicalise(built)
         self._tensors = promoted(built)
 
     @staticmethod
@@ -240,7 +242,7 @@ class MPS:
         return self._plus(other).compress()
 
     def __sub__(self, other: MPS) -> MPS:
-        return self + -other
+        return self + -other if isinstance(other, MPS) else NotImplemented
 
     def _plus(self, other: MPS) -> MPS:
         self._require_match(other)
@@ -265,33 +267,37 @@ class MPS:
         """⟨self|other⟩, both norms included."""
         self._require_match(other)
         with self._scope():
-            value = Environments(self._tensors, identity_tensors(self.sites, self._engine), other._tensors).value()
-        return value and value / abs(value) * _exp(math.log(abs(value)) + self.log_norm + other.log_norm)
+            phase, log_size = measure.overlap(self.sites, self._tensors, other._tensors)
+        return phase and phase * _exp(log_size + self.log_norm + other.log_norm)
 
     @cached_property
     def _densities(self) -> list[np.ndarray]:
         with self._scope():
             return measure.site_densities(self.canonical(0)._tensors)
 
-    def expect(self, op: Operator | MPO, sites: Iterable[int] | None = None) -> Any:
+    def expect(self, op: Operator | MPO, sites: int | Iterable[int] | None = None) -> Any:
         """⟨op⟩ / ⟨ψ|ψ⟩: for a local operator an array with one value a site, and for an MPO a number.
 
-        Values of a Hermitian operator are real. `sites` picks some sites, as a mixed chain may need.
+        Values of a Hermitian operator are real. `sites` picks some sites, as a mixed chain may need; a lone
+        index gives a number.
         """
         if isinstance(op, MPO):
+            if sites is not None:
+                raise TypeError("an MPO has one value for the whole chain; leave out sites")
             operator = op._acting_on(self.sites, self._engine)
             with self._scope():
                 value = Environments(self._tensors, operator._site_tensors, self._tensors).value() + operator._constant
             return value.real if operator._has_real_spectrum else value
-        chosen = range(len(self.sites)) if sites is None else map(self.sites.checked, sites)
-        matrices = [(i, self.sites.operator(op, i)) for i in chosen]
+        matrices = [(i, self.sites.operator(op, i)) for i in self.sites.chosen(sites)]
         values = np.array(
             [
                 self.expect_product(matrix, i) if self.sites[i]._is_odd(matrix) else np.vdot(self._densities[i], matrix)
                 for i, matrix in matrices
             ]
         )
-        return values.real.copy() if all(measure.is_hermitian(matrix) for _, matrix in matrices) else values
+        if all(measure.is_hermitian(matrix) for _, matrix in matrices):
+            values = values.real.copy()
+        return values.item() if isinstance(sites, numbers.Integral) else values
 
     def expect_product(self, *factors: Any) -> complex:
         """⟨op_i op_j ...⟩ / ⟨ψ|ψ⟩ from arguments `op, i, op, j, ...`, multiplied as written, as in `OpSum.add`."""
@@ -300,17 +306,22 @@ class MPS:
             value = measure.product_value(self.sites, self._tensors, matrices)
         return value.real if all(map(measure.is_hermitian, matrices.values())) else value
 
-    def correlation(self, a: Operator, b: Operator) -> np.ndarray:
-        """The (n, n) array ⟨a_i b_j⟩ / ⟨ψ|ψ⟩, with fermion signs. It is not the connected correlation."""
-        with self._scope():
-            return measure.correlation(self.sites, self._tensors, a, b, self._densities)
+    def correlation(self, a: Operator, b: Operator, sites: Iterable[int] | None = None) -> np.ndarray:
+        """The (n, n) array ⟨a_i b_j⟩ / ⟨ψ|ψ⟩, with fermion signs. It is not the connected correlation.
 
-    def density_matrix(self, sites: Iterable[int]) -> np.ndarray:
+        `sites` picks the rows and columns, as a mixed chain may need.
+        """
+        chosen, order = np.unique(self.sites.chosen(sites), return_inverse=True)
+        with self._scope():
+            values = measure.correlation(self.sites, self._tensors, a, b, chosen.tolist(), self._densities)
+        return values[np.ix_(order, order)]
+
+    def density_matrix(self, sites: int | Iterable[int]) -> np.ndarray:
         """The reduced density matrix, of trace 1, of a few sites in ascending order.
 
         For fermions it is that of these modes alone, with strings that run over the chosen sites only.
         """
-        kept = [self.sites.checked(site) for site in sites]
+        kept = self.sites.chosen(sites)
         if not kept or kept != sorted(set(kept)):
             raise ValueError(f"density_matrix needs distinct sites in ascending order, not {kept}")
         states = math.prod((self.sites[i]._physical or self.sites[i]).dim for i in kept)

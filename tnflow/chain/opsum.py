@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,10 +12,12 @@ from numpy.typing import ArrayLike
 
 from .._checks import finite_number, positive_number, warn
 from ..engine import current_engine
-from .compiler import LocalOperator, Terms, compile_terms
+from .compiler import LocalOperator, Terms, compile_faint, compile_terms, offending_term
 from .mpo import MPO
-from .regular_form import BrokenChargeError
+from .regular_form import BrokenChargeError, is_faint, peak
 from .site import Operator, Site, as_chain, numeric_array
+
+_Singles = dict[int, list[tuple[complex, list[int], list[int]]]]  # terms by their number of factors
 
 _ODD = "has an odd number of fermion operators; every term of a sum must have an even number"
 
@@ -28,10 +31,14 @@ class OpSum:
     def __init__(self, sites: Iterable[Site]) -> None:
         self.sites = as_chain(sites)
         self._constant: complex = 0.0
-        self._singles: dict[int, list[tuple[complex, list[int], list[int]]]] = {}  # by number of factors
+        self._singles: _Singles = {}
+        self._faint: _Singles = {}  # long products of projectors, which are not compressed
         self._tables: list[Terms] = []
         self._operators: list[LocalOperator] = []
-        self._names: list[str] = []
+        self._written: dict[tuple[int, int], tuple[Operator, ...]] = {}  # by site and operator, for messages
+        # Sites that compare equal may still give a name different matrices, so only the very same one is shared.
+        last = {id(site): i for i, site in enumerate(self.sites)}
+        self._kinds = [last[id(site)] for site in self.sites]
         self._numbers: dict[Any, int] = {}
         self._known: dict[Any, tuple[int, complex, bool]] = {}
         # Couplings refer to the user's operators, and the compiler's to operators of norm 1.
@@ -48,18 +55,26 @@ class OpSum:
         odd_sites = [site for op, site in pairs if self._local((op,), site, False)[2]]
         if len(odd_sites) % 2:
             raise ValueError(f"the term {_describe(pairs)} {_ODD}")
-        weight: complex = (-1) ** sum(i > j for i, j in itertools.combinations(odd_sites, 2))
-        sites, numbers, string = sorted({site for _, site in pairs}), [], False
+        sites, string = sorted({site for _, site in pairs}), False
+        numbers: list[int] = []
+        weights: list[complex] = []
         for site in reversed(sites):
-            number, factor, odd = self._local(tuple(op for op, i in pairs if i == site), site, string)
-            numbers.append(number)
-            weight, string = weight * factor, string ^ odd
+            number, weight, odd = self._local(tuple(op for op, i in pairs if i == site), site, string)
+            numbers, weights, string = [number, *numbers], [weight, *weights], string ^ odd
+        coefficient *= (-1) ** sum(i > j for i, j in itertools.combinations(odd_sites, 2))
         if not pairs:
             self._constant += coefficient
-        elif coefficient and weight:
-            self._singles.setdefault(len(sites), []).append((coefficient * weight, sites, numbers[::-1]))
-            if len(sites) > 1:
-                self._note_sizes(abs(weight), abs(coefficient))
+        elif coefficient and all(weights):
+            self._store(coefficient, weights, sites, numbers)
+
+    def _store(self, coefficient: complex, weights: list[complex], sites: list[int], numbers: list[int]) -> None:
+        peaks = [self._operators[k].peak for k in numbers]
+        faint = is_faint(peaks)
+        weight = math.prod([w * p for w, p in zip(weights, peaks)] if faint else weights)
+        value = finite_number("the size of a term", coefficient * weight)
+        (self._faint if faint else self._singles).setdefault(len(sites), []).append((value, sites, numbers))
+        if len(sites) > 1 and weight and not faint:
+            self._note_sizes(abs(weight), abs(coefficient))
 
     def add_each(self, coefficient: ArrayLike | Callable[[int], complex], op: Operator) -> None:
         """Add Σ_i c_i op_i, where c is a number, one number a site, or a function of the site.
@@ -82,7 +97,7 @@ class OpSum:
     def add_pairs(self, coupling: ArrayLike | Callable[[int, int], complex], a: Operator, b: Operator) -> None:
         """Add Σ_{i<j} J_ij a_i b_j, where J is a function of (i, j), an (n, n) matrix, or one number.
 
-        Only the part of a matrix above the diagonal is read.
+        Only the part of a matrix above the diagonal is read. One number couples all pairs, not just neighbours.
         """
         left, right, values = self._pair_couplings(coupling)
         numbers, factors = (np.zeros((2, len(self.sites)), dtype=np.int64), np.zeros((2, len(self.sites)), complex))
@@ -111,6 +126,9 @@ class OpSum:
             values = np.broadcast_to(matrix, (n, n))[left, right]
             if matrix.ndim and not values.any() and matrix[right, left].any():
                 raise ValueError("add_pairs reads J[i, j] for i < j, where this matrix is zero; transpose it")
+            for k in np.flatnonzero((values == 0) & (matrix[right, left] != 0))[:1] if matrix.ndim else ():
+                i, j = left[k], right[k]
+                warn(f"add_pairs reads J[i, j] for i < j only, so J[{j}, {i}] is ignored; did you mean J[{i}, {j}]?")
         values = numeric_array("every coupling", values)
         if values.shape != left.shape:
             raise ValueError("the coupling function must return one number for each pair of sites")
@@ -125,36 +143,32 @@ class OpSum:
 
         With `string`, the Jordan-Wigner sign of the factors further right is included.
         """
+        key = (self._kinds[site], ops, string) if all(isinstance(op, str) for op in ops) else None
+        found = self._known.get(key) or self._numbered(ops, site, string)
+        if key is not None:
+            self._known[key] = found
+        if found[1]:
+            self._written[site, found[0]] = ops
+        return found
+
+    def _numbered(self, ops: tuple[Operator, ...], site: int, string: bool) -> tuple[int, complex, bool]:
         kind = self.sites[site]
-        key = (id(kind), ops, string) if all(isinstance(op, str) for op in ops) else None
-        if key in self._known:
-            return self._known[key]
         matrix, odd = np.eye(kind.dim), False
         for op in ops:
             factor = self.sites.operator(op, site)
             matrix, odd = matrix @ factor, odd ^ kind._is_odd(factor)
         if string:
             matrix = matrix * kind._signs
-        found: tuple[int, complex, bool] = 0, 0.0, odd
-        if matrix.any():
-            # Taking out the phase of the largest element turns Y ⊗ Y into a real term.
-            pivot = matrix.flat[np.abs(matrix).argmax()].item()
-            matrix = numeric_array("an operator", matrix / pivot) + 0.0
-            norm = float(np.linalg.norm(matrix)) / kind.dim**0.5
-            number = self._numbers.setdefault((kind.fermion_number, matrix.tobytes()), len(self._operators))
-            if number == len(self._operators):
-                self._operators.append(LocalOperator(matrix / norm, odd))
-                self._names.append(" ".join(op if isinstance(op, str) else "matrix" for op in ops))
-            found = number, pivot * norm, odd
-        if key is not None:
-            self._known[key] = found
-        return found
-
-    def _all_tables(self) -> list[Terms]:
-        tables = self._tables + [Terms(*map(np.array, zip(*terms))) for terms in self._singles.values()]
-        if all(not table.coefficients.imag.any() for table in tables):
-            tables = [table._replace(coefficients=table.coefficients.real) for table in tables]
-        return tables
+        if not matrix.any():
+            return 0, 0.0, odd
+        # Taking out the phase of the largest element turns Y ⊗ Y into a real term.
+        pivot = matrix.flat[np.abs(matrix).argmax()].item()
+        matrix = numeric_array("an operator", matrix / pivot) + 0.0
+        norm = float(np.linalg.norm(matrix)) / kind.dim**0.5
+        number = self._numbers.setdefault((kind.fermion_number, matrix.tobytes()), len(self._operators))
+        if number == len(self._operators):
+            self._operators.append(LocalOperator(matrix / norm, odd, peak(matrix)))
+        return number, pivot * norm, odd
 
     def to_mpo(self, tol: float | None = None) -> MPO:
         """Compile to a near-minimal MPO on the current engine.
@@ -163,51 +177,45 @@ class OpSum:
             tol: the largest absolute error allowed in any coupling. By default the MPO is exact to
                 rounding, in any units. The error reached is the result's `error`.
         """
-        engine, tables = current_engine(), self._all_tables()
         tol = None if tol is None or tol == 0 else positive_number("tol", tol)
-        if not tables:
-            return MPO._identity(self.sites, engine) * self._constant
-        unit = self._smallest_norm if self._largest_coupling else 1.0
+        operator = MPO._identity(self.sites, current_engine()) * 0
         try:
-            arrays, constant, error = compile_terms(self.sites, tables, self._operators, tol and tol * unit)
+            if tables := _tabulated(self._singles, self._tables):
+                operator = self._compiled(tables, tol)
+            if tables := _tabulated(self._faint, []):
+                arrays, constant = compile_faint(self.sites, tables, self._operators)
+                operator = operator._with_faint(arrays) + constant
         except BrokenChargeError:
-            raise ValueError(self._broken_charge_message(tables)) from None
+            name, factors = offending_term(self.sites, tables, self._operators)
+            term = _describe((op, site) for site, number in factors for op in self._written[site, number])
+            raise ValueError(
+                f"this sum does not conserve {name}: the term {term} changes it; "
+                "remove the term, or build the sites with conserve=None"
+            ) from None
+        return operator + self._constant
+
+    def _compiled(self, tables: list[Terms], tol: float | None) -> MPO:
+        unit = self._smallest_norm if self._largest_coupling else 1.0
+        arrays, constant, error = compile_terms(self.sites, tables, self._operators, tol and tol * unit)
         error /= unit
         if error > max(tol or 1e-8 * self._largest_coupling, 1e-12 * self._largest_coupling) > 0:
             warn(
-                f"a coupling of this MPO may be off by {error:.1e}: a long product of projectors or small "
-                "operators is near the rounding of the other terms. Compile it alone, and pass both parts to "
-                "evolve as the list [H0, H1]"
+                f"a coupling of this MPO may be off by {error:.1e}: a product of small operators is near the "
+                "rounding of the other terms. Scale those operators to a norm of about 1, and the coupling to match"
             )
-        return MPO._of(self.sites, arrays, self._constant + constant, error, engine)
-
-    def _broken_charge_message(self, tables: list[Terms]) -> str:
-        """Name a term whose change under a symmetry rotation no other term on the same sites cancels."""
-        chain, generator = self.sites, np.random.default_rng(0)
-        probes = [generator.normal(size=(site.dim, site.dim)) for site in chain]
-        culprit, worst = "", 0.0
-        for axis, (name, modulus) in enumerate(chain.conserved.items()):
-            angle = 2 * np.pi / modulus if modulus else 0.7
-            turned = [probe * np.exp(1j * angle * chain.charge_changes(i)[..., axis]) for i, probe in enumerate(probes)]
-            changes: dict[tuple[int, ...], list[tuple[complex, list[int]]]] = {}
-            for table in tables:
-                for c, sites, numbers in zip(*(column.tolist() for column in table)):
-                    before, after = (
-                        np.prod([np.vdot(self._operators[k].matrix, probe[i]).conj() for k, i in zip(numbers, sites)])
-                        for probe in (probes, turned)
-                    )
-                    changes.setdefault(tuple(sites), []).append((c * (after - before), numbers))
-            for support, terms in changes.items():
-                if (total := abs(sum(change for change, _ in terms))) > worst:
-                    worst, numbers = total, max(terms, key=lambda term: abs(term[0]))[1]
-                    culprit = f"{name}: the term {_describe([(self._names[k], i) for k, i in zip(numbers, support)])}"
-        return (
-            f"this sum does not conserve {culprit} changes it; remove the term, or build the sites with conserve=None"
-        )
+        return MPO._of(self.sites, arrays, constant, error, current_engine())
 
     def __repr__(self) -> str:
-        count = sum(map(len, self._singles.values())) + sum(len(table.sites) for table in self._tables)
+        count = sum(len(terms) for terms in [*self._singles.values(), *self._faint.values()])
+        count += sum(len(table.sites) for table in self._tables)
         return f"<OpSum of {count + bool(self._constant)} terms on {self.sites}>"
+
+
+def _tabulated(singles: _Singles, tables: list[Terms]) -> list[Terms]:
+    tables = tables + [Terms(*map(np.array, zip(*terms))) for terms in singles.values()]
+    if all(not table.coefficients.imag.any() for table in tables):
+        tables = [table._replace(coefficients=table.coefficients.real) for table in tables]
+    return tables
 
 
 def _describe(factors: Iterable[tuple[Any, int]]) -> str:

@@ -44,16 +44,14 @@ def density_matrix(sites: Chain, tensors: Sequence[Tensor], kept: Sequence[int])
         site = sites[i]._physical or sites[i]
         array = tensors[i].to_dense()
         array = array.reshape(len(array), site.dim, -1, array.shape[2])  # any ancilla is traced out
-        string = np.where(odd, site._signs[:, None, None], 1.0) if odd.any() else None
         if i in kept:
             block = contract("asxb,bijc,dtxc->asitjd", array, block, array.conj())
-            if string is not None:
-                block = block * string[:, :, None, :, None]
             odd = odd[None, :, None, :] ^ np.not_equal.outer(site._signs, site._signs)[:, None, :, None]
             size = site.dim * odd.shape[1]
             block, odd = block.reshape(len(array), size, size, len(array)), odd.reshape(size, size)
-        elif string is None:
+        elif not odd.any():
             block = contract("asxb,bijc,dsxc->aijd", array, block, array.conj())
-        else:
+        else:  # on a kept site the string is part of the matrix element, so only traced sites need it
+            string = np.where(odd, site._signs[:, None, None], 1.0)
             block = contract("asxb,bijc,dsxc,sij->aijd", array, block, array.conj(), string)
     return block[0, :, :, 0]

@@ -13,6 +13,7 @@ of Parker, Cao and Zaletel, "Local matrix product operators: canonical form, com
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -127,7 +128,9 @@ def left_pass(
         carry = np.vstack([ready, isometry.conj().T @ rows])
         grades, dropped = np.vstack([grades[:1], new_grades]), max(dropped, lost)
     if len(carry) > 1:
-        raise BrokenChargeError("the operator does not conserve the charges of its sites; use conserve=None")
+        raise BrokenChargeError(
+            "the operator changes the fermion parity, or a charge of its sites; for a charge, use conserve=None"
+        )
     return Pass(result, constant, dropped)
 
 
@@ -154,6 +157,33 @@ def scaled(array: np.ndarray, factor: complex) -> np.ndarray:
     result = array.astype(np.result_type(array, factor))
     result[0, :, :, 1:] *= factor
     return result
+
+
+def balanced(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The same MPO with right operators of about norm 1, so that a left pass drops no channel for its units."""
+    result, sizes = [], np.ones(1)
+    for array in reversed(arrays[1:]):
+        array = array * sizes
+        largest = np.abs(array).max(axis=(1, 2, 3), keepdims=True)
+        array = array / np.where(largest, largest, 1)  # in two steps, since squares may overflow
+        norms = np.sqrt((np.abs(array) ** 2).sum(axis=(1, 2, 3), keepdims=True) / array.shape[1])
+        result.append(array / np.where(norms, norms, 1))
+        sizes = (largest * norms).ravel()
+    return [arrays[0] * sizes, *reversed(result)]
+
+
+def peak(matrix: np.ndarray) -> float:
+    """The operator norm over the Hilbert-Schmidt norm: 1 for a Pauli matrix, √2 for a projector on a spin."""
+    values = np.linalg.svd(matrix, compute_uv=False)
+    return float(np.mean((values / values[0]) ** 2) ** -0.5) if values[0] else 1.0
+
+
+def is_faint(peaks: Sequence[float]) -> bool:
+    """Whether a product acts far more strongly than its Hilbert-Schmidt norm shows, as a string of projectors does.
+
+    Compression would take such a term for rounding noise, so it is kept as written.
+    """
+    return len(peaks) > 4 and sum(map(math.log, peaks)) > math.log(1e4)
 
 
 def embedded(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:

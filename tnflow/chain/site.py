@@ -111,6 +111,8 @@ class Site:
 
     def _operator(self, op: Operator, where: str) -> np.ndarray:
         if not isinstance(op, str):
+            if hasattr(op, "to_mpo"):
+                raise TypeError("an OpSum is not yet an operator; call its to_mpo()")
             if self._physical is not None and np.shape(op) == (self._physical.dim,) * 2:
                 return np.kron(self._physical._operator(op, where), np.eye(self._physical.dim))
             return self._matrix(op, f"the operator{where}")
@@ -125,7 +127,7 @@ class Site:
             if label not in self._states:
                 raise ValueError(f"unknown state {label!r} ({self.name}); {suggestion(label, self._states)}")
             return self._states[label].copy()
-        if isinstance(label, numbers.Integral):
+        if isinstance(label, numbers.Integral | np.bool_):
             if not 0 <= int(label) < self.dim:
                 raise ValueError(f"basis index {label} is out of range: a {self.name} has 0 to {self.dim - 1}")
             return np.eye(self.dim)[int(label)]
@@ -196,6 +198,8 @@ class Chain(tuple[Site, ...]):
     def __mul__(self, times: Any) -> Chain:
         return Chain(tuple(self) * times)
 
+    __rmul__ = __mul__
+
     def __getitem__(self, index: Any) -> Any:
         found = tuple.__getitem__(self, index)
         return Chain(found) if isinstance(index, slice) else found
@@ -254,6 +258,12 @@ class Chain(tuple[Site, ...]):
         if not 0 <= int(site) < len(self):
             raise ValueError(f"site {site} is out of range: this chain has sites 0 to {len(self) - 1}")
         return int(site)
+
+    def chosen(self, sites: int | Iterable[int] | None) -> list[int]:
+        """Checked indices: all of them, a lone one, or those listed."""
+        if sites is None:
+            return list(range(len(self)))
+        return [self.checked(site) for site in (sites if isinstance(sites, Iterable) else [sites])]
 
     def operator(self, op: Operator, site: int) -> np.ndarray:
         return self[site]._operator(op, f" on site {site}")

@@ -17,7 +17,7 @@ Conserve = str | Sequence[str] | None
 def uniform_chain(
     n: int, name: str, conserve: Conserve, offered: Mapping[str, Any], operators: Mapping[str, Any], **rest: Any
 ) -> Chain:
-    wanted = [] if conserve is None else list(conserve) if isinstance(conserve, tuple | list) else [conserve]
+    wanted = [] if conserve is None else list(conserve) if isinstance(conserve, tuple | list | set) else [conserve]
     for key in wanted:
         if key not in offered:
             raise ValueError(f"a {name} cannot conserve {key!r}; {suggestion(str(key), offered)}")

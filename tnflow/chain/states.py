@@ -5,7 +5,7 @@ from __future__ import annotations
 import heapq
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 
 import numpy as np
 
@@ -17,14 +17,17 @@ from .mps import MPS
 from .site import Chain, Label, Site, as_chain
 
 
-def product_state(sites: Iterable[Site], labels: Iterable[Label] | str) -> MPS:
+def product_state(sites: Iterable[Site], labels: Iterable[Label] | str | int) -> MPS:
     """A product state of norm 1.
 
     Args:
-        labels: for each site a name such as "up", a basis index or a vector. One name serves for all sites.
+        labels: for each site a name such as "up", a basis index or a vector. A lone name or index
+            serves for all sites. Vectors are normalised.
     """
     chain = as_chain(sites)
-    labels = [labels] * len(chain) if isinstance(labels, str) else list(labels)
+    if isinstance(labels, Mapping | Set):
+        raise TypeError("labels must be a list with one entry for each site, in order")
+    labels = list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels] * len(chain)
     if len(labels) != len(chain):
         raise ValueError(f"there are {len(labels)} labels for {len(chain)} sites")
     vectors = []

@@ -103,4 +103,11 @@ def _checked_integrals(one_body: ArrayLike, two_body: ArrayLike) -> tuple[np.nda
 
     if not symmetric(1, 0, 2, 3) and symmetric(2, 1, 0, 3):
         warn("two_body has the symmetry of the physicists' ⟨pq|rs⟩; for (pq|rs), pass two_body.transpose(0, 2, 1, 3)")
-    return one, two
+    return _rounded_to_hermitian(one, (1, 0)), _rounded_to_hermitian(two, (1, 0, 3, 2))
+
+
+def _rounded_to_hermitian(integrals: np.ndarray, adjoint_axes: tuple[int, ...]) -> np.ndarray:
+    """Integrals from a file or a transformation are symmetric only to some digits, and DMRG needs all of them."""
+    adjoint = integrals.conj().transpose(adjoint_axes)
+    close = np.abs(integrals - adjoint).max(initial=0) <= 1e-8 * np.abs(integrals).max(initial=0)
+    return (integrals + adjoint) / 2 if close else integrals

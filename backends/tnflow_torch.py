@@ -1,25 +1,194 @@
-"""The PyTorch engine."""
+"""The PyTorch engines: "torch" on the CPU, "torch:cuda[:N]" and "torch:mps"."""
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
+import math
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import torch
 
-from tnflow.engine import Array, Engine
+from tnflow._checks import install_line
+from tnflow.engine import Array, Engine, EngineError, get_engine
+from tnflow.engine.protocol import device_index
+from tnflow.engine.stacking import SMALL, stacked_eigh, stacked_svd
 from tnflow.engine.threads import one_blas_thread
+from tnflow.linalg.tensor import download_all
+
+try:
+    import torch
+except ImportError as error:
+    raise EngineError(f"PyTorch cannot be imported ({error}); run {install_line('torch')}") from error
+
+# Below this many rows, waking a second thread costs more than it saves.
+THREADS_FROM = 200
 
 
 class TorchEngine(Engine):
+    """On the CPU. `create` gives a subclass for other devices."""
+
     linalg_errors = (torch.linalg.LinAlgError, np.linalg.LinAlgError)
+    memory_errors = (MemoryError, torch.cuda.OutOfMemoryError)
+
+    def __init__(self, name: str, precision: str) -> None:
+        self.device = torch.device(name.partition(":")[2] or "cpu")
+        super().__init__(name, precision)
+
+    @classmethod
+    def create(cls, name: str, precision: str) -> Engine:
+        library = name.partition(":")[0]
+        device = name.removeprefix(library)
+        if device in ("", ":cpu"):
+            return TorchEngine(library, precision)
+        if device == ":mps":
+            _require_mps(precision)
+            return MpsEngine(name, precision)
+        number = device.removeprefix(":cuda") if device.startswith(":cuda") else "?"
+        index = device_index(name, number, "'torch', 'torch:cuda', 'torch:cuda:N' or 'torch:mps'")
+        _require_cuda(index)
+        try:
+            return CudaEngine(f"{library}:cuda:{index}", precision)
+        except RuntimeError as error:
+            raise EngineError(f"PyTorch cannot use GPU {index}: {error}") from error
+
+    @classmethod
+    def names(cls, library: str) -> list[str]:
+        cards = [f"{library}:cuda:{index}" for index in range(torch.cuda.device_count())]
+        return [library, *(cards or [f"{library}:cuda"]), f"{library}:mps"]
 
     def upload(self, array: np.ndarray) -> Array:
-        return torch.from_numpy(array)
+        return torch.as_tensor(array, device=self.device)
 
     def download(self, array: Array) -> np.ndarray:
         return array.numpy(force=True)
 
-    def scope(self, block_size: int) -> AbstractContextManager[Any]:
-        return one_blas_thread()
+    def read(self, *scalars: Array) -> list[Any]:
+        return [scalar.item() for scalar in scalars] if self.device.type == "cpu" else super().read(*scalars)
+
+    @contextmanager
+    def scope(self, block_size: int) -> Iterator[None]:
+        threads = torch.get_num_threads()
+        held = threads > 1 and block_size < THREADS_FROM and self.device.type == "cpu"
+        if held:
+            torch.set_num_threads(1)
+        try:
+            # NumPy sees only the small Krylov problems, and its idle threads would spin against PyTorch's.
+            with one_blas_thread():
+                yield
+        except RuntimeError as error:
+            # Only CUDA has an exception class for this.
+            if "can't allocate memory" in str(error) or "MPS backend out of memory" in str(error):
+                raise MemoryError(str(error)) from error
+            raise
+        finally:
+            if held:
+                torch.set_num_threads(threads)
+
+    def peak_memory(self, work: Callable[[], object]) -> int | None:
+        with _StorageMeter() as meter:
+            work()
+        return meter.peak
+
+
+class CudaEngine(TorchEngine):
+    def describe(self) -> str:
+        return f"torch {torch.__version__}, {torch.cuda.get_device_name(self.device)}"
+
+    def svd(self, blocks: Sequence[Array], retry: bool) -> list[tuple[Array, Array]]:
+        def solver(stack: Array) -> Sequence[Array]:
+            # PyTorch advises gesvd for ill-conditioned matrices; its default has the kernel for small stacks.
+            return torch.linalg.svd(
+                stack, full_matrices=False, driver="gesvd" if max(stack.shape[-2:]) > SMALL else None
+            )
+
+        return super().svd(blocks, retry) if retry else stacked_svd(self, blocks, solver)
+
+    def eigh(self, blocks: Sequence[Array]) -> list[tuple[Array, Array]]:
+        return stacked_eigh(self, blocks, torch.linalg.eigh)
+
+    def synchronize(self) -> None:
+        torch.cuda.synchronize(self.device)
+
+    def free_memory(self) -> int | None:
+        cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
+        return torch.cuda.mem_get_info(self.device)[0] + cached
+
+    def peak_memory(self, work: Callable[[], object]) -> int | None:
+        torch.cuda.reset_peak_memory_stats(self.device)
+        before = torch.cuda.memory_allocated(self.device)
+        work()
+        return torch.cuda.max_memory_allocated(self.device) - before
+
+
+class MpsEngine(TorchEngine):
+    """Apple's GPU multiplies, and the host factorises: the device has no SVD, no `eigh` and no complex QR."""
+
+    def describe(self) -> str:
+        return f"torch {torch.__version__}, Apple GPU"
+
+    def svd(self, blocks: Sequence[Array], retry: bool) -> list[tuple[Array, Array]]:
+        return self._on_host(blocks, lambda host, matrices: host.svd(matrices, retry))
+
+    def eigh(self, blocks: Sequence[Array]) -> list[tuple[Array, Array]]:
+        return self._on_host(blocks, lambda host, matrices: host.eigh(matrices))
+
+    def qr(self, blocks: Sequence[Array]) -> list[tuple[Array, Array]]:
+        return self._on_host(blocks, lambda host, matrices: host.qr(matrices))
+
+    def _on_host(self, blocks: Sequence[Array], factorise: Callable[[Engine, list[np.ndarray]], Any]) -> list[Any]:
+        """One transfer down and two up, however many blocks there are."""
+        flat = download_all(self, [block.reshape(-1) for block in blocks])
+        matrices = [data.reshape(block.shape) for data, block in zip(flat, blocks)]
+        return list(zip(*map(self._upload_all, zip(*factorise(get_engine("numpy", self.precision), matrices)))))
+
+    def _upload_all(self, arrays: Sequence[np.ndarray]) -> list[Array]:
+        joined = self.upload(np.concatenate([array.reshape(-1) for array in arrays]))
+        parts = joined.split([math.prod(array.shape) for array in arrays])
+        return [part.reshape(array.shape) for part, array in zip(parts, arrays)]
+
+    def synchronize(self) -> None:
+        torch.mps.synchronize()
+
+
+def _require_cuda(index: int) -> None:
+    if not torch.backends.cuda.is_built():
+        raise EngineError(
+            f"PyTorch {torch.__version__} was built without CUDA; "
+            "install a CUDA build with the pip line from https://pytorch.org/get-started/locally/"
+        )
+    if not torch.cuda.is_available():
+        raise EngineError("PyTorch finds no usable NVIDIA GPU; check the driver with nvidia-smi")
+    if index >= (count := torch.cuda.device_count()):
+        raise EngineError(f"there is no GPU {index}: PyTorch finds {count}, counted from 0")
+
+
+def _require_mps(precision: str) -> None:
+    if not torch.backends.mps.is_available():
+        raise EngineError("PyTorch finds no Apple GPU; 'torch:mps' needs macOS on Apple silicon")
+    if precision != "single":
+        raise EngineError("'torch:mps' has no double precision; set TNFLOW_PRECISION=single or precision='single'")
+
+
+class _StorageMeter(torch.overrides.TorchFunctionMode):
+    """Follows the memory behind new tensors, since PyTorch keeps a peak only for CUDA."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.peak = self._held = 0
+        self._known: weakref.WeakSet[Any] = weakref.WeakSet()
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self._known.update(x.untyped_storage() for x in args if isinstance(x, torch.Tensor))  # a view is not new
+        result = function(*args, **(kwargs or {}))
+        for x in result if isinstance(result, tuple) else [result]:
+            if isinstance(x, torch.Tensor) and (storage := x.untyped_storage()) not in self._known:
+                self._known.add(storage)
+                self._count(storage.nbytes())
+                weakref.finalize(storage, self._count, -storage.nbytes())
+        return result
+
+    def _count(self, change: int) -> None:
+        self._held += change
+        self.peak = max(self.peak, self._held)

@@ -1,13 +1,14 @@
 """The engine protocol, and how one is found and chosen."""
 
 from .protocol import Array, Engine, EngineError
-from .selection import current_engine, get_engine, installed_engines, same_engine, use_backend
+from .selection import current_engine, engine_names, get_engine, installed_engines, same_engine, use_backend
 
 __all__ = [
     "Array",
     "Engine",
     "EngineError",
     "current_engine",
+    "engine_names",
     "get_engine",
     "installed_engines",
     "same_engine",

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+import sys
+import tracemalloc
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -22,11 +24,17 @@ class Engine:
     """One array library on one device in one precision.
 
     Subclass it, override `upload` and `download`, and list the class in the entry-point group
-    `tnflow.backends`. The other methods have defaults that suit a library on the CPU.
+    `tnflow.backends`. The other methods have defaults that suit a library on the CPU. The factorisations
+    take all the charge blocks of a tensor at once, so that a device can treat them together.
 
     Args:
         name: the full name, such as "torch:cuda:0".
         precision: "double" or "single".
+
+    Attributes:
+        xp: the autoray namespace, which creates arrays on the engine's device.
+        real, complex: the library's dtypes in this precision; `host_real` and `host_complex` are NumPy's.
+        eps: the precision's machine epsilon.
     """
 
     linalg_errors: tuple[type[BaseException], ...] = (np.linalg.LinAlgError,)
@@ -53,6 +61,16 @@ class Engine:
         if ":" in name:
             raise ValueError(f"engine {name!r} takes no device; use {name.partition(':')[0]!r}")
         return cls(name, precision)
+
+    @classmethod
+    def names(cls, library: str) -> list[str]:
+        """The full names for `tnflow backends` to list, one a device; `library` is that of the entry point."""
+        return [library]
+
+    def describe(self) -> str:
+        """The library's version and the device, for people to read."""
+        library = autoray.infer_backend(self.upload(np.zeros(1, self.host_real)))
+        return f"{library} {getattr(sys.modules.get(library), '__version__', '(no version)')}, CPU"
 
     def upload(self, array: np.ndarray) -> Array:
         """A C-contiguous host array on the device, with its dtype unchanged. It may share memory."""
@@ -83,8 +101,16 @@ class Engine:
         """The reduced (Q, R) of each matrix."""
         return [tuple(self.xp.linalg.qr(block)) for block in blocks]
 
+    def reveal_rank(self, blocks: Sequence[Array]) -> list[tuple[Array, Array]]:
+        """Like `svd`, but U need only be close to the singular vectors: s holds the row norms of U† M, descending."""
+        return self.svd(blocks, False)
+
+    def add_multiple(self, total: Array, factor: Any, vector: Array) -> None:
+        """total += factor × vector, for flat arrays and a Python number or zero-dimensional array."""
+        total += factor * vector
+
     def scope(self, block_size: int) -> AbstractContextManager[Any]:
-        """Entered around work on matrices of about `block_size` rows: the place to set threads or device."""
+        """Entered around all work, on matrices of about `block_size` rows: the place to set threads or device."""
         return nullcontext()
 
     def synchronize(self) -> None:
@@ -94,6 +120,18 @@ class Engine:
         """Bytes that a run may still take, or None if unknown."""
         return _free_host_memory()
 
+    def peak_memory(self, work: Callable[[], object]) -> int | None:
+        """Call `work`, and return the most bytes that it held on the device at once, or None if unknown."""
+        if tracemalloc.is_tracing():  # someone else's figures must not be reset
+            work()
+            return None
+        tracemalloc.start()
+        try:
+            work()
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
     def __repr__(self) -> str:
         return f"{self.name} ({self.precision} precision)"
 
@@ -101,6 +139,13 @@ class Engine:
         from .selection import get_engine
 
         return get_engine, (self.name, self.precision)
+
+
+def device_index(name: str, text: str, forms: str) -> int:
+    """The N that `text` gives as ":N", or 0 if it is empty."""
+    if text and not (text[0] == ":" and text[1:].isdecimal()):
+        raise ValueError(f"unknown engine {name!r}; use {forms}")
+    return int(text[1:] or 0)
 
 
 def _free_host_memory() -> int | None:

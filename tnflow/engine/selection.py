@@ -11,6 +11,8 @@ from importlib.metadata import EntryPoint, entry_points
 from .._checks import one_of, suggestion
 from .protocol import Engine, EngineError
 
+DEFAULT = "numpy"
+
 _chosen: ContextVar[Engine | None] = ContextVar("tnflow_engine", default=None)
 _engines: dict[tuple[str, str], Engine] = {}
 
@@ -19,20 +21,36 @@ def installed_engines() -> dict[str, EntryPoint]:
     return {point.name: point for point in entry_points(group="tnflow.backends")}
 
 
+def _engine_class(name: str) -> type[Engine]:
+    points, library = installed_engines(), name.partition(":")[0]
+    if library not in points:
+        raise ValueError(f"unknown engine {name!r}; {suggestion(library, sorted(points))}")
+    try:
+        return points[library].load()
+    except EngineError:
+        raise
+    except Exception as error:  # a broken plug-in must not take the listing of the others with it
+        raise EngineError(f"engine {name!r} cannot be loaded: {error}") from error
+
+
+def engine_names() -> list[str]:
+    """The full name of every installed engine and device, the default first, whether it can run or not."""
+    names = []
+    for library in sorted(installed_engines(), key=lambda library: (library != DEFAULT, library)):
+        try:
+            names += _engine_class(library).names(library)
+        except EngineError:
+            names.append(library)
+    return names
+
+
 def get_engine(name: str, precision: str) -> Engine:
     """The one engine object for this name and precision."""
     if not isinstance(name, str):
         raise TypeError(f"an engine is chosen by its name, such as 'numpy' or 'torch:cuda', not {name!r}")
     one_of("precision (TNFLOW_PRECISION)", precision, ("double", "single"))
     if (name, precision) not in _engines:
-        points, library = installed_engines(), name.partition(":")[0]
-        if library not in points:
-            raise ValueError(f"unknown engine {name!r}; {suggestion(library, sorted(points))}")
-        try:
-            kind = points[library].load()
-        except ImportError as error:
-            raise EngineError(f"engine {name!r} cannot be loaded: {error}") from error
-        engine = kind.create(name, precision)
+        engine = _engine_class(name).create(name, precision)
         # "cupy" and "cupy:0" are the same engine, and engines are compared by identity.
         _engines[name, precision] = _engines.setdefault((engine.name, precision), engine)
     return _engines[name, precision]
@@ -44,7 +62,7 @@ def _current_precision() -> str:
 
 
 def current_engine() -> Engine:
-    name = os.environ.get("TNFLOW_BACKEND", "").strip() or "numpy"
+    name = os.environ.get("TNFLOW_BACKEND", "").strip() or DEFAULT
     return _chosen.get() or get_engine(name, _current_precision())
 
 

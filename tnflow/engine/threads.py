@@ -20,6 +20,10 @@ def _pools() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def is_held() -> bool:
+    return _holders > 0
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """The limit is process-wide, so the last Python thread to leave is the one that lifts it."""

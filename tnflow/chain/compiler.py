@@ -148,7 +148,7 @@ def _truncated(
     while True:
         result = right_pass(exact, bases, cut)
         found = _couplings(automaton, result.transitions)
-        error = max([exact.dropped, *(float(np.abs(a - b).max()) for a, b in zip(wanted, found))])
+        error = exact.dropped + max((float(np.abs(a - b).max()) for a, b in zip(wanted, found)), default=0.0)
         if error <= tol or result.dropped >= previous or not result.dropped:  # met, or at the rounding floor
             return result, error
         cut, previous = min(cut, result.dropped) * min(0.7, tol / error), result.dropped

@@ -153,10 +153,11 @@ class OpSum:
 
     def _numbered(self, ops: tuple[Operator, ...], site: int, string: bool) -> tuple[int, complex, bool]:
         kind = self.sites[site]
-        matrix, odd = np.eye(kind.dim), False
+        matrix, bound, odd = np.eye(kind.dim), np.eye(kind.dim), False
         for op in ops:
             factor = self.sites.operator(op, site)
-            matrix, odd = matrix @ factor, odd ^ kind._is_odd(factor)
+            matrix, bound, odd = matrix @ factor, bound @ np.abs(factor), odd ^ kind._is_odd(factor)
+        matrix = np.where(np.abs(matrix) > 1e-15 * bound, matrix, 0)  # Sx Sy Sx vanishes for spin 1, but for rounding
         if string:
             matrix = matrix * kind._signs
         if not matrix.any():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import string
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,11 +23,12 @@ def contract(equation: str, *arrays: Array) -> Array:
     """
     if not isinstance(equation, str) or not arrays:
         raise TypeError('contract takes an equation and its arrays, as in contract("ab,bc->ac", x, y)')
-    operands = [x if hasattr(x, "shape") else np.asarray(x) for x in arrays]
-    homes = {f"{autoray.infer_backend(x)} on {getattr(x, 'device', 'cpu')}" for x in operands}
+    given = [x for x in arrays if _is_array(x)]
+    homes = {f"{autoray.infer_backend(x)} on {getattr(x, 'device', 'cpu')}" for x in given} or {"numpy on cpu"}
     if len(homes) > 1:
         raise ValueError(f"contract got arrays of {' and of '.join(sorted(homes))}; move them to one engine")
-    xp = autoray.get_namespace(operands[0])
+    xp = autoray.get_namespace(given[0] if given else np.zeros(0))
+    operands = [x if _is_array(x) else xp.asarray(np.asarray(x)) for x in arrays]
     if len({x.dtype for x in operands}) > 1:
         common = np.result_type(*[autoray.get_dtype_name(x) for x in operands]).name
         operands = [autoray.astype(x, common) for x in operands]
@@ -36,6 +38,11 @@ def contract(equation: str, *arrays: Array) -> Array:
         operands[k] = xp.einsum(reduction, operands[k])
     result = plan.run(operands).reshape(shape)
     return result if plan.stages else xp.copy(result)
+
+
+def _is_array(value: Any) -> bool:
+    """Numbers and nested lists belong to no library, and join that of the arrays."""
+    return hasattr(value, "shape") and not isinstance(value, np.generic)
 
 
 def _build(xp: Any, equation: str, shapes: Sequence[tuple[int, ...]]) -> tuple[Plan, Any]:
@@ -51,7 +58,7 @@ def _build(xp: Any, equation: str, shapes: Sequence[tuple[int, ...]]) -> tuple[P
         elsewhere = set(output).union(*full[:k], *full[k + 1 :])
         kept.append("".join(x for x in dict.fromkeys(full[k]) if x in elsewhere) if full[1:] else output)
         if kept[k] != labels:
-            letters = {ord(x): ord("a") + i for i, x in enumerate(dict.fromkeys(labels))}
+            letters = {ord(x): letter for x, letter in zip(dict.fromkeys(labels), string.ascii_letters)}
             reductions.append((k, f"{labels.translate(letters)}->{kept[k].translate(letters)}"))
     details = reductions, tuple(sizes[x] for x in output)
     if len(inputs) == 1:
@@ -68,6 +75,8 @@ def _label_sizes(inputs: Sequence[str], shapes: Sequence[tuple[int, ...]]) -> di
         if len(labels) != len(shape):
             raise ValueError(f"array {k} has shape {shape}, but its labels are {labels!r}")
         for label, size in zip(labels, shape):
+            if size != shape[labels.index(label)]:
+                raise ValueError(f"label {label!r} repeats in array {k}, of shape {shape}, on axes of different sizes")
             if sizes.get(label, 1) == 1:
                 sizes[label] = size
             elif size not in (1, sizes[label]):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from ..chain.mpo import MPO
 from ..chain.mps import MPS
 from ..linalg.split import Truncation
-from ..sweep.frame import Frame
+from ..sweep.frame import Frame, bond_limits
 from .dmrg import Effort, one_site_sweep, two_site_sweep
 from .methods import DMRG, truncation_rule
 
@@ -69,31 +69,34 @@ class Search:
     def sweep(self, hold_bond: bool = False) -> None:
         frame, method, memory = self.frame, self.method, self.memory
         one_site = method.scheme == "one-site" or memory["polishing"] or frame.n == 1
-        bond = self._next_bond()
+        bond, rough = self._next_bond(), self._is_rough()
         with frame.scope():
             if one_site:
                 one_site_sweep(frame, self._effort())
                 memory["discarded"] *= memory["polishing"]
             else:
-                far_terms = not self.operator._is_nearest_neighbour or frame.overlaps
-                new_directions = 4 + bond // 16 if method.scheme == "auto" and far_terms else 0
                 rule = dataclasses.replace(self.rule, max_bond=bond)
-                memory["discarded"] = two_site_sweep(frame, self._effort(), rule, new_directions)
+                memory["discarded"] = two_site_sweep(frame, self._effort(), rule, self._new_directions(bond))
             energy = frame.energy().real
         change, largest = energy - memory["energy"], max(frame.bond_dims(), default=1)
-        discarded = 0.0 if one_site else memory["discarded"]
-        memory["records"].append(
-            (energy + frame.constant.real, largest, discarded, "one-site" if one_site else "two-site")
-        )
+        discarded, scheme = (0.0, "one-site") if one_site else (memory["discarded"], "two-site")
+        memory["records"].append((energy + frame.constant.real, largest, discarded, scheme))
         memory["energy"], memory["change"] = energy, change
-        if (
-            not one_site
-            and largest >= bond != method.max_bond
-            and discarded > 2 * frame.n * self.rule.weight_limit(frame.engine)
-        ):
-            memory["bond"] = bond if hold_bond else 2 * bond
-        else:
+        if not one_site and largest >= bond != method.max_bond and bond < max(bond_limits(frame.sites)):
+            memory["bond"] = bond if hold_bond else (4 if bond <= FIRST_BOND else 2) * bond
+        elif not rough:
             self._judge(change, one_site)
+
+    def _is_rough(self) -> bool:
+        """The first sweep only finds the bearings, so it is solved loosely and cannot end the search."""
+        return self.method.scheme == "auto" and not self.memory["records"] and self.frame.n > 2
+
+    def _new_directions(self, bond: int) -> int:
+        if self.method.scheme != "auto":
+            return 0
+        if self._is_rough() and 4 * max(self.frame.bond_dims()) <= bond:
+            return 4  # alone, two-site updates of spins would only double the bonds of a product state
+        return 4 + bond // 16 if self.frame.overlaps or not self.operator._is_nearest_neighbour else 0
 
     def _next_bond(self) -> int:
         bond, cap = self.memory["bond"], self.method.max_bond
@@ -103,32 +106,39 @@ class Search:
         return min(cap, max(bond, cap >> max(0, sweeps_left - 2)))  # with few sweeps, skip some of the ramp
 
     def _judge(self, change: float, one_site: bool) -> None:
-        memory, auto = self.memory, self.method.scheme == "auto"
-        slack = 0.1 * self.truncation_cost if self.method.tol is None else 0.0
+        memory, method, cost = self.memory, self.method, self.truncation_cost
+        slack = 0.1 * cost if method.tol is None else 0.0
         # Truncation may excuse a slow descent, but never a rise.
         memory["converged"] = -self.tolerance - slack <= change <= self.tolerance
-        if auto and not one_site and self.truncation_cost > self.tolerance and change > -10 * self.truncation_cost:
-            # One-site sweeps are cheaper, never raise the energy, and win back some of what truncation costs.
-            memory["polishing"], memory["converged"] = True, False
+        if method.scheme != "auto" or self.frame.n == 1:
+            return
+        # One-site sweeps finish the job. They are cheaper, never raise the energy, and win back some of what
+        # truncation loses. If they gain far more than that, the bonds themselves were not settled yet.
+        if one_site:
+            memory["polishing"] = memory["converged"] or change > -10 * (cost + self.tolerance)
+        elif max(self.frame.bond_dims()) == method.max_bond or change > -10 * cost:
+            memory["converged"] &= cost <= self.tolerance
+            memory["polishing"] = not memory["converged"]
 
     def _effort(self) -> Effort:
         frame, method = self.frame, self.method
         floor = frame.scale * max(1e-11 if method.scheme != "auto" else 1e-9, 10 * frame.engine.eps)
         if method.scheme != "auto":
             return Effort(floor, 200, method.imaginary_dt)
+        if self._is_rough():
+            return Effort(1e-3 * frame.scale, 4, method.imaginary_dt)
         # No block needs solving much better than the next truncation, or the rest of the chain, will leave it.
-        lost = min(self.memory["discarded"], 1e-4) / (2 * frame.n)
+        lost = self.memory["discarded"]
+        if len(self.memory["records"]) == 1:  # the bonds may not have been full yet
+            lost = max(lost, 1e-7 * frame.n * (frame.n > 12))
+        lost = min(lost, 1e-4) / (2 * frame.n)
         limited = lost > 100 * self.rule.weight_limit(frame.engine)
         return Effort(max(floor, 0.1 * frame.scale * math.sqrt(lost)), 6 if limited else 24, method.imaginary_dt)
 
     def state(self) -> MPS:
         """Without the directions that expansion left unused."""
         state = self.frame.state()
-        if (
-            self.method.scheme == "auto"
-            and not self.memory["polishing"]
-            and (self.frame.overlaps or not self.operator._is_nearest_neighbour)
-        ):
+        if self._new_directions(FIRST_BOND):
             return state._compressed(Truncation(driver="svd"), variational=False)[0]
         return state
 

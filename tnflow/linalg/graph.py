@@ -69,6 +69,6 @@ class Graph:
         steps = lower(operands, self.output, path, self.typical_sizes, bool(moduli))
         result = Layout(tuple([legs[label] for label in self.output.labels]), self.output.split, moduli)
         if moduli:
-            return block_plan(engine, steps, self.output, layouts), result
+            return block_plan(engine, steps, self.output, layouts, bound), result
         sizes = {label: leg.dim for label, leg in legs.items()}
         return dense_plan(engine.xp, steps, self.output.labels, sizes), result

@@ -35,4 +35,4 @@ def graded_range(
 def _narrowed(block: np.ndarray) -> np.ndarray:
     """A matrix with the same left singular vectors and values, and few columns."""
     block = block[:, block.any(axis=0)]
-    return np.linalg.qr(block.T, mode="r").T if block.shape[1] > 2 * len(block) + 16 else block
+    return np.asarray(np.linalg.qr(block.T, mode="r")).T if block.shape[1] > 2 * len(block) + 16 else block

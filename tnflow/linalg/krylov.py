@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg.lapack import dstev
 
 from ..engine import Array, Engine
 
@@ -34,20 +35,20 @@ class _Basis:
 
     def grow(self, avoid: Sequence[Array] = ()) -> bool:
         """Apply the operator once more. False means that the space is invariant."""
-        vectors, vdot = self.vectors, self.engine.xp.vdot
+        vectors, vdot, add = self.vectors, self.engine.xp.vdot, self.engine.add_multiple
         w = self.apply(vectors[-1])
         overlaps = []
         if self.hermitian:  # Lanczos
             if self.below:
-                w -= self.below[-1] * vectors[-2]
+                add(w, -self.below[-1], vectors[-2])
             against = vectors[-1:]
         else:  # Arnoldi
             against = vectors
         for v in against:
             overlaps.append(vdot(v, w))
-            w -= overlaps[-1] * v
+            add(w, -overlaps[-1], v)
         for v in avoid:
-            w -= vdot(v, w) * v
+            add(w, -vdot(v, w), v)
         *above, alpha, square = self.engine.read(*overlaps, vdot(w, w))
         beta = math.sqrt(square.real)
         if not math.isfinite(beta):
@@ -66,21 +67,20 @@ class _Basis:
         first, *rest = coefficients.tolist()  # Python numbers keep the vectors' dtype
         result = self.vectors[0] * first
         for c, v in zip(rest, self.vectors[1:]):
-            result += c * v
+            self.engine.add_multiple(result, c, v)
         return result
 
 
 def _tridiagonal_eigh(diagonal: Sequence[complex], below: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
     size = len(diagonal)
-    matrix = np.zeros((size, size))
-    matrix.flat[:: size + 1], matrix.flat[size :: size + 1] = diagonal, below[: size - 1]
-    try:
-        values, vectors = np.linalg.eigh(matrix)
-        if math.isfinite(values.sum() + vectors.sum()):
-            return values, vectors
-    except np.linalg.LinAlgError:
-        pass
-    return scipy.linalg.eigh(matrix, driver="ev")
+    if size == 1:
+        return np.array(diagonal), np.ones((1, 1))
+    values, vectors, failed = dstev(diagonal, below[: size - 1])
+    return (
+        scipy.linalg.eigh_tridiagonal(diagonal, below[: size - 1], lapack_driver="stebz")
+        if failed
+        else (values, vectors)
+    )
 
 
 def _norm(engine: Engine, vector: Array) -> float:
@@ -95,18 +95,9 @@ class Eigenpair(NamedTuple):
 
 
 def lowest_eigenpair(
-    apply: Operator,
-    start: Array,
-    engine: Engine,
-    residual: float,
-    max_products: int,
-    avoid: Sequence[Array] = (),
-    reduction: float = 0.0,
+    apply: Operator, start: Array, engine: Engine, residual: float, max_products: int, avoid: Sequence[Array] = ()
 ) -> Eigenpair:
-    """Restarted Lanczos from a unit vector, orthogonal to the orthonormal vectors `avoid`.
-
-    It stops once the residual is below `residual`, or below `reduction` times that of `start`.
-    """
+    """Restarted Lanczos from a unit vector, orthogonal to the orthonormal vectors `avoid`."""
     products = 0
     while True:
         basis = _Basis(apply, start, engine, hermitian=True)
@@ -114,8 +105,6 @@ def lowest_eigenpair(
         while not done and len(basis.diagonal) < MAX_BASIS:
             invariant = not basis.grow(avoid)
             products += 1
-            if products == 1:
-                residual = max(residual, reduction * basis.below[0])
             values, vectors = _tridiagonal_eigh(basis.diagonal, basis.below)
             reached = basis.below[-1] * abs(vectors[-1, 0])
             done = invariant or reached <= max(residual, 4 * engine.eps * basis.scale) or products >= max_products
@@ -203,8 +192,7 @@ def _solve(basis: _Basis, z: complex) -> _Small:
         matrix = np.diag(np.array(basis.diagonal)) + np.diag(basis.below[:-1], -1)
         for column, entries in enumerate(basis.above):
             matrix[:column, column] = entries
-        exponents = np.linalg.eigvals(z * matrix)
-        shift = float(exponents.real.max())
+        shift = float(np.linalg.eigvals(z * matrix).real.max())
         propagator = scipy.linalg.expm(z * matrix - shift * np.eye(size))
         coefficients, growth = propagator[:, 0], float(np.abs(propagator).max())
         halfway = scipy.linalg.expm((z * matrix - shift * np.eye(size)) / 2)[-1, 0]

@@ -11,15 +11,29 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
+from typing import Any, Generic, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 Charge = tuple[int, ...]
 Moduli = tuple[int, ...]  # n for each Z_n component of a charge, 0 for each U(1) component
+
+
+T = TypeVar("T")
+
+
+class _lazy(Generic[T]):
+    """functools.cached_property without the lock that Python 3.11 takes, which shows in profiles here."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self.compute = compute
+
+    def __get__(self, owner: Any, kind: Any = None) -> T:
+        value = owner.__dict__[self.compute.__name__] = self.compute(owner)
+        return value
 
 
 def wrap(charges: np.ndarray, moduli: Moduli) -> np.ndarray:
@@ -59,11 +73,11 @@ class Sectors:
     def __reduce__(self) -> tuple[Any, ...]:
         return Sectors, (self.charges, self.moduli)
 
-    @cached_property
+    @_lazy
     def table(self) -> np.ndarray:
         return np.array(self.charges, dtype=np.int64).reshape(len(self.charges), len(self.moduli))
 
-    @cached_property
+    @_lazy
     def dual(self) -> Sectors:
         return Sectors(tuple(negate(q, self.moduli) for q in self.charges), self.moduli)
 
@@ -99,12 +113,12 @@ class Leg:
         charges = tuple(sorted(sizes))
         return Leg(Sectors(charges, moduli), tuple([sizes[q] for q in charges]))
 
-    @cached_property
+    @_lazy
     def dual(self) -> Leg:
         """The leg that this one contracts with."""
         return Leg(self.sectors.dual, self.dims)
 
-    @cached_property
+    @_lazy
     def sizes(self) -> np.ndarray:
         return np.array(self.dims, dtype=np.int64)
 
@@ -127,6 +141,7 @@ class Grouping(NamedTuple):
     members: np.ndarray  # (combinations, legs): the sector on each leg
     group: np.ndarray  # (combinations,)
     starts: np.ndarray  # the first combination of each group, and the total at the end
+    first: np.ndarray  # for each combination, the first of its group
     position: np.ndarray  # where the combination with a given C-order number stands
     charges: list[Charge]
     by_opposite: dict[Charge, int]  # the group whose charge cancels the key
@@ -149,32 +164,40 @@ def grouping(sectors: tuple[Sectors, ...], moduli: Moduli) -> Grouping:
     charges = list(map(tuple, totals[first[appearance]].tolist()))
     starts = np.concatenate([[0], np.bincount(group).cumsum()])
     opposite = {negate(q, moduli): g for g, q in enumerate(charges)}
-    return Grouping(members[order], group[order], starts, order.argsort(), charges, opposite)
+    return Grouping(members[order], group[order], starts, starts[group[order]], order.argsort(), charges, opposite)
 
 
 class Fusion:
-    """Some legs fused into one: the size of each group, and each combination's place in its group."""
+    """Some legs fused into one: the size of each group, and each combination's place in its group.
+
+    `table` has a column for each combination. Its rows are the offset in the group, then the stride along
+    each leg, then the size along each leg.
+    """
 
     def __init__(self, legs: tuple[Leg, ...], moduli: Moduli) -> None:
         self.grouping = groups = grouping(tuple([leg.sectors for leg in legs]), moduli)
-        self.dims = np.empty(groups.members.shape, dtype=np.int64)
-        self.strides = np.empty_like(self.dims)
-        size = np.ones(len(self.dims), dtype=np.int64)
-        for axis in reversed(range(len(legs))):
-            self.dims[:, axis] = dims = legs[axis].sizes[groups.members[:, axis]]
-            self.strides[:, axis] = size
-            size = size * dims
+        count = len(legs)
+        self.table = table = np.empty((1 + 2 * count, len(groups.group)), dtype=np.int64)
+        size = np.ones(len(groups.group), dtype=np.int64)
+        for axis in reversed(range(count)):
+            table[1 + axis] = size
+            table[1 + count + axis] = dims = legs[axis].sizes[groups.members[:, axis]]
+            size *= dims
         before = size.cumsum() - size
-        self.offsets = before - before[groups.starts[groups.group]]
+        table[0] = before - before[groups.first]
         self.totals: list[int] = np.add.reduceat(size, groups.starts[:-1]).tolist()
+
+    @_lazy
+    def windows(self) -> list[tuple[slice, list[int]]]:
+        """For each combination, its span in its group and its size along each leg."""
+        starts, sizes = self.table[0], self.table[1 + len(self.table) // 2 :]
+        return list(zip(map(slice, starts.tolist(), (starts + sizes.prod(0)).tolist()), sizes.T.tolist()))
 
 
 fusion = lru_cache(maxsize=512)(Fusion)
 
 
-class Block(NamedTuple):
-    span: slice  # of the flat storage
-    shape: tuple[int, int]
+Block = tuple[slice, tuple[int, int]]  # its span of the flat storage, and its shape
 
 
 class Layout:
@@ -194,10 +217,10 @@ class Layout:
             self = super().__new__(cls)
             self.legs, self.split, self.moduli = legs, split, moduli
             self.shape = tuple([leg.dim for leg in legs])
-            self.blocks, self.size = {}, 0
+            blocks, end = {}, 0
             for charge, shape in self._block_shapes():
-                start, self.size = self.size, self.size + shape[0] * shape[1]
-                self.blocks[charge] = Block(slice(start, self.size), shape)
+                blocks[charge] = slice(end, end := end + shape[0] * shape[1]), shape
+            self.blocks, self.size = blocks, end
             self = cls._interned.setdefault((legs, split, moduli), self)
         return self
 
@@ -207,7 +230,7 @@ class Layout:
     def _block_shapes(self) -> Sequence[tuple[Charge, tuple[int, int]]]:
         if not self.moduli:
             return [((), (math.prod(self.shape[: self.split]), math.prod(self.shape[self.split :])))]
-        rows, columns = self.fusions()
+        rows, columns = self.fusions
         partner = columns.grouping.by_opposite
         return [
             (q, (height, columns.totals[partner[q]]))
@@ -215,10 +238,17 @@ class Layout:
             if q in partner
         ]
 
+    @_lazy
+    def block_table(self) -> np.ndarray:
+        """The start and the width of each block, as two rows."""
+        blocks = self.blocks.values()
+        return np.array([[span.start for span, _ in blocks], [shape[1] for _, shape in blocks]])
+
+    @_lazy
     def fusions(self) -> tuple[Fusion, Fusion]:
         return fusion(self.legs[: self.split], self.moduli), fusion(self.legs[self.split :], self.moduli)
 
-    @cached_property
+    @_lazy
     def dual(self) -> Layout:
         return Layout(tuple([leg.dual for leg in self.legs]), self.split, self.moduli)
 
@@ -232,14 +262,14 @@ class Layout:
     def dense_positions(self) -> np.ndarray:
         """For each stored element, its position in the flattened dense array."""
         sides = []
-        for legs, fused in zip((self.legs[: self.split], self.legs[self.split :]), self.fusions()):
+        for legs, fused in zip((self.legs[: self.split], self.legs[self.split :]), self.fusions):
             combination = np.zeros(1, dtype=np.int64)
             for leg in legs:
                 sector = np.repeat(np.arange(len(leg.dims)), leg.dims)
                 combination = np.add.outer(combination * len(leg.dims), sector).ravel()
             order = fused.grouping.position[combination].argsort(kind="stable")
             sides.append(np.split(order, np.cumsum(fused.totals)[:-1]))
-        rows, columns = (fused.grouping for fused in self.fusions())
+        rows, columns = (fused.grouping for fused in self.fusions)
         width = math.prod(self.shape[self.split :])
         parts = [
             np.add.outer(sides[0][g] * width, sides[1][columns.by_opposite[q]]).ravel()

@@ -95,12 +95,12 @@ def dense_plan(xp: Any, steps: Sequence[Step], output: str, sizes: dict[str, int
 class _BlockSide:
     """One operand of a block-sparse product, as a block-diagonal matrix."""
 
-    def __init__(self, engine: Engine, reading: Reading, layout: Layout) -> None:
+    def __init__(self, engine: Engine, reading: Reading, layout: Layout, in_loop: bool) -> None:
         axes, rows = tuple(map(reading.labels.index, "".join(reading.groups))), len(reading.groups[0])
         legs = [layout.legs[axis] for axis in axes]
         self.row_legs, self.column_legs = tuple(legs[:rows]), tuple(legs[rows:])
         self.transposed = reading.how == "transposed"
-        self.reorder = Reorder.get(engine, layout, axes, rows) if reading.how == "copy" else None
+        self.reorder = Reorder.get(engine, layout, axes, rows, in_loop) if reading.how == "copy" else None
         self.blocks = (self.reorder.target if self.reorder else layout).blocks
         if self.transposed:
             self.blocks = {negate(q, layout.moduli): block for q, block in self.blocks.items()}
@@ -131,16 +131,19 @@ def _block_multiplier(xp: Any, layout: Layout, filled: list[Block]) -> Callable[
     return multiply
 
 
-def block_plan(engine: Engine, steps: Sequence[Step], output: Operand, inputs: Sequence[Layout]) -> Plan:
+def block_plan(engine: Engine, steps: Sequence[Step], output: Operand, inputs: Sequence[Layout], bound: bool) -> Plan:
     """Each pairwise contraction is one matmul for each charge that passes through the summed legs."""
     layouts, stages, nbytes = list(inputs), [], 0
+    in_loop = {len(inputs) - 1} if bound else set()
     for left, right, _ in steps:
-        a, b = (_BlockSide(engine, left, layouts[left.operand]), _BlockSide(engine, right, layouts[right.operand]))
+        a, b = (_BlockSide(engine, side, layouts[side.operand], side.operand in in_loop) for side in (left, right))
+        if left.operand in in_loop or right.operand in in_loop:
+            in_loop.add(len(layouts))
         result = Layout(a.row_legs + b.column_legs, len(a.row_legs), inputs[0].moduli)
         charges = [q for q in result.blocks if q in a.blocks and q in b.blocks]
         from_a, from_b = [a.blocks[q] for q in charges], [b.blocks[q] for q in charges]
         filled = [result.blocks[q] for q in charges]
-        work = sum([x.shape[0] * x.shape[1] * z.shape[1] for x, z in zip(from_a, filled)])
+        work = sum([m * k * n for (_, (m, k)), (_, (_, n)) in zip(from_a, filled)])
         multiply = _block_multiplier(engine.xp, result, filled)
         stages.append(Stage(left.operand, right.operand, a.reader(from_a), b.reader(from_b), multiply, work))
         layouts.append(result)
@@ -148,7 +151,7 @@ def block_plan(engine: Engine, steps: Sequence[Step], output: Operand, inputs: S
     last = steps[-1].result
     if (last.labels, last.split) == (output.labels, output.split):
         return Plan(stages, lambda x: x, nbytes)
-    finish = Reorder.get(engine, layouts[-1], tuple(map(last.labels.index, output.labels)), output.split)
+    finish = Reorder.get(engine, layouts[-1], tuple(map(last.labels.index, output.labels)), output.split, bound)
     return Plan(stages, finish, nbytes + finish.nbytes)
 
 

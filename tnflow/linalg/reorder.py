@@ -6,6 +6,7 @@ by one. Small ones would drown in call overhead, so they move together, in one g
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -13,9 +14,11 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from ..engine import Array, Engine
-from .legs import Fusion, Grouping, Layout, Moduli, Sectors, grouping
+from .legs import Grouping, Layout, Moduli, Sectors, grouping
 
-COPY_TILES_FROM = 1500  # mean elements in a tile
+# Mean elements in a tile. An index costs about five gathers to build, which a Krylov loop earns back.
+COPY_TILES_FROM = 200
+COPY_TILES_IN_LOOPS_FROM = 1200
 
 
 class _Tiles(NamedTuple):
@@ -61,27 +64,14 @@ def _unroll(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return outer, np.arange(len(outer)) - (counts.cumsum() - counts)[outer]
 
 
-def _addresses(layout: Layout, tiles: _Tiles) -> tuple[np.ndarray, np.ndarray]:
-    """The offset of each tile in the flat storage, and its stride along each leg."""
-    rows, columns = layout.fusions()
-    start, width = np.array([(span.start, shape[1]) for span, shape in layout.blocks.values()])[tiles.block].T
-    offsets = start + rows.offsets[tiles.row] * width + columns.offsets[tiles.column]
-    strides = np.concatenate([rows.strides[tiles.row] * width[:, None], columns.strides[tiles.column]], 1)
-    return offsets, strides
-
-
-def _tile_dims(fusions: tuple[Fusion, Fusion], tiles: _Tiles) -> np.ndarray:
-    return np.concatenate([fusions[0].dims[tiles.row], fusions[1].dims[tiles.column]], 1)
-
-
-def _windows(layout: Layout, tiles: _Tiles) -> list[tuple[int, tuple[slice, slice], list[int]]]:
-    """Each tile as (block number, window in that block, shape)."""
-    rows, columns = layout.fusions()
-    dims = _tile_dims((rows, columns), tiles)
-    top, left = rows.offsets[tiles.row], columns.offsets[tiles.column]
-    bottom, right = top + dims[:, : layout.split].prod(1), left + dims[:, layout.split :].prod(1)
-    corners = np.stack([tiles.block, top, bottom, left, right], 1).tolist()
-    return [(b, (slice(t, u), slice(v, w)), shape) for (b, t, u, v, w), shape in zip(corners, dims.tolist())]
+def _geometry(layout: Layout, tiles: _Tiles) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
+    """The offset of each tile in the flat storage, and for each leg the tiles' strides and sizes."""
+    rows, columns = layout.fusions
+    row, column = rows.table.take(tiles.row, axis=1), columns.table.take(tiles.column, axis=1)
+    start, width = layout.block_table.take(tiles.block, axis=1)
+    m, n = layout.split, len(layout.legs) - layout.split
+    row[: 1 + m] *= width
+    return start + row[0] + column[0], [*row[1 : 1 + m], *column[1 : 1 + n]], [*row[1 + m :], *column[1 + n :]]
 
 
 class Reorder:
@@ -90,60 +80,78 @@ class Reorder:
     _shared: WeakValueDictionary[Any, Reorder] = WeakValueDictionary()
 
     @classmethod
-    def get(cls, engine: Engine, source: Layout, axes: tuple[int, ...], split: int) -> Reorder:
-        key = engine, source, axes, split
+    def get(cls, engine: Engine, source: Layout, axes: tuple[int, ...], split: int, in_loop: bool = False) -> Reorder:
+        key = engine, source, axes, split, in_loop
         return cls._shared.get(key) or cls._shared.setdefault(key, cls(*key))
 
-    def __init__(self, engine: Engine, source: Layout, axes: tuple[int, ...], split: int) -> None:
+    def __init__(self, engine: Engine, source: Layout, axes: tuple[int, ...], split: int, in_loop: bool) -> None:
         self.xp, self.source, self.axes = engine.xp, source, axes
         self.target = source.permuted(axes, split)
         self.index: Array = None
-        self.copies: list[Any] = []
+        self.tiles: Sequence[_Tiles] = ()
         self.nbytes = 0
-        if source.size:
+        self.scatters = False
+        inverse = self._shared.get(
+            (engine, self.target, tuple(map(axes.index, range(len(axes)))), source.split, in_loop)
+        )
+        if inverse is not None and inverse.index is not None:  # a product goes there and back
+            self.index, self.scatters, self.nbytes = inverse.index, not inverse.scatters, 1000
+        elif source.size:
             sectors = tuple([leg.sectors for leg in source.legs])
             old, new = _match_tiles(sectors, source.split, axes, split, source.moduli)
-            if source.size >= COPY_TILES_FROM * len(old.row):
-                self.copies = list(zip(_windows(source, old), _windows(self.target, new)))
-                self.nbytes = 1000 * len(self.copies)
+            if source.size >= (COPY_TILES_IN_LOOPS_FROM if in_loop else COPY_TILES_FROM) * len(old.row):
+                self.tiles, self.nbytes = (old, new), 200 * len(old.row)
             else:
                 self.index = engine.upload(self._gather_index(old, new))
                 self.nbytes = 8 * source.size
 
     def _gather_index(self, old: _Tiles, new: _Tiles) -> np.ndarray:
-        origin, origin_strides = _addresses(self.source, old)
-        origin_strides = origin_strides[:, self.axes]
-        place, place_strides = _addresses(self.target, new)
-        dims = _tile_dims(self.target.fusions(), new)
-        tile = np.arange(len(dims))
-        *outer_legs, last_leg = self.target.legs
-        for axis, leg in enumerate(outer_legs):
-            if leg.dim > len(leg.dims):
-                parent, step = _unroll(dims[:, axis][tile])
-                tile = tile[parent]
-                origin = origin[parent] + step * origin_strides[:, axis][tile]
-                place = place[parent] + step * place_strides[:, axis][tile]
-        if last_leg.dim == len(last_leg.dims):
+        origin, origin_strides, _ = _geometry(self.source, old)
+        place, place_strides, sizes = _geometry(self.target, new)
+        # Unroll the legs one by one, the shortest first. Each piece keeps the rows for the legs still to do.
+        legs, last = self.target.legs, len(sizes) - 1
+        outer = sorted([k for k in range(last) if legs[k].dim > len(legs[k].dims)], key=self.target.shape.__getitem__)
+        rows = [origin, place, origin_strides[self.axes[last]], sizes[last]]
+        for k in reversed(outer):
+            rows += origin_strides[self.axes[k]], place_strides[k], sizes[k]
+        table = np.array(rows)
+        for _ in outer:
+            counts = table[-1].copy()
+            table[-1] = counts.cumsum() - counts
+            table = table.repeat(counts, axis=1)
+            table[:2] += table[-3:-1] * (np.arange(table.shape[1]) - table[-1])
+            table = table[:-3]
+        if legs[last].dim == len(legs[last].dims):
             index = np.empty(self.source.size, dtype=np.int64)
-            index[place] = origin
+            index[table[1]] = table[0]
             return index
         # What is left are runs along the last leg, which are contiguous in the target.
-        order = place.argsort(kind="stable")
-        origin, place, tile = origin[order], place[order], tile[order]
-        lengths, index = dims[:, -1][tile], np.arange(self.source.size)
-        if self.axes[-1] != len(self.axes) - 1:
-            stride = origin_strides[:, -1][tile]
-            place = place * stride
+        origin, place, stride, lengths = table.take(table[1].argsort(kind="stable"), axis=1)
+        index = np.arange(self.source.size)
+        if self.axes[last] != last:
+            place *= stride
             index *= stride.repeat(lengths)
         index += (origin - place).repeat(lengths)
         return index
 
     def __call__(self, data: Array) -> Array:
-        if self.index is not None:
+        if self.index is not None and not self.scatters:
             return data[self.index]
         moved = self.xp.empty((self.source.size,), dtype=data.dtype)
-        old, new = list(self.source.views(data).values()), list(self.target.views(moved).values())
-        for (i, window, shape), (j, new_window, new_shape) in self.copies:
-            tile = self.xp.transpose(old[i][window].reshape(shape), self.axes)
-            new[j][new_window].reshape(new_shape)[...] = tile  # splitting axes always gives a view
+        if self.scatters:
+            moved[self.index] = data
+            return moved
+        if self.tiles:
+            transpose, axes = self.xp.transpose, self.axes
+            for old, new in zip(
+                _tile_views(self.source, data, self.tiles[0]), _tile_views(self.target, moved, self.tiles[1])
+            ):
+                new[...] = transpose(old, axes)
         return moved
+
+
+def _tile_views(layout: Layout, data: Array, tiles: _Tiles) -> Iterator[Array]:
+    blocks, rows, columns = list(layout.views(data).values()), layout.fusions[0].windows, layout.fusions[1].windows
+    for row, column, block in zip(tiles.row.tolist(), tiles.column.tolist(), tiles.block.tolist()):
+        (down, height), (across, width) = rows[row], columns[column]
+        yield blocks[block][down, across].reshape(height + width)  # splitting axes always gives a view

@@ -19,6 +19,9 @@ from .tensor import Tensor, download_all
 
 # The eigenvalues of a Gram matrix are good to about eps, so it may only cut well above that.
 GRAM_SAFETY = 40
+# Pivoted QR costs a third of an SVD and drops about 1.3 times the weight, which is harmless below this.
+PIVOTED_UP_TO = 1e-13
+PIVOTED_FROM = 16  # rows and columns
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,7 @@ def orthogonalize(tensor: Tensor, direction: int) -> Split:
     engine, blocks = tensor.engine, oriented_blocks(tensor, direction)
     if not blocks:
         raise ZeroTensorError("the state is zero")
+    failures = (*engine.linalg_errors, _UnsoundError)
     try:
         factors = dict(zip(blocks, engine.qr(list(blocks.values()))))
         isometries, centres = ({q: pair[k] for q, pair in factors.items()} for k in (0, 1))
@@ -79,7 +83,7 @@ def orthogonalize(tensor: Tensor, direction: int) -> Split:
         total, found, columns = _squared_norms(tensor, centre, isometry)
         kept = sum([u.shape[1] for u in isometries.values()])
         _require_close(engine, (found, total), (columns, kept))
-    except (*engine.linalg_errors, _UnsoundError):
+    except failures:
         return truncate(tensor, direction, Truncation(driver="svd"))
     if total == 0:
         raise ZeroTensorError("the state is zero")
@@ -90,23 +94,28 @@ def orthogonalize(tensor: Tensor, direction: int) -> Split:
 def truncate(tensor: Tensor, direction: int, rule: Truncation, expected_weight: float = 0.0) -> Split:
     """Keep the largest singular values, ranked across all blocks.
 
-    `expected_weight` is a guess at the weight that `max_bond` will cut. It decides whether the cheaper
-    Gram matrix is tried; the result is checked, so a bad guess costs time and no accuracy.
+    `expected_weight` is a guess at the weight that `max_bond` will cut. It decides which cheaper
+    factorisation is tried first; the result is checked, so a bad guess costs time and no accuracy.
     """
     engine, blocks = tensor.engine, oriented_blocks(tensor, direction)
     if not blocks:
         raise ZeroTensorError("the state is zero")
-    drivers = ["svd", "retry"]
-    if rule.driver == "eigh" or (
-        rule.driver == "auto"
-        and max(rule.discarded_weight, expected_weight / 2) >= GRAM_SAFETY * engine.eps
-        and max([min(block.shape) for block in blocks.values()]) >= engine.gram_from
-    ):
+    drivers, failures = ["svd", "retry"], (*engine.linalg_errors, _UnsoundError)
+    if rule.driver == "eigh":
         drivers.insert(0, "eigh")
+    elif rule.driver == "auto":
+        size, weight = (
+            max([min(block.shape) for block in blocks.values()]),
+            max(rule.discarded_weight, expected_weight / 2),
+        )
+        if weight >= GRAM_SAFETY * engine.eps and size >= engine.gram_from:
+            drivers.insert(0, "eigh")
+        elif weight <= PIVOTED_UP_TO / 4 and size >= PIVOTED_FROM:
+            drivers.insert(0, "pivoted")
     for driver in drivers:
         try:
             return _truncate_with(driver, tensor, blocks, direction, rule)
-        except (*engine.linalg_errors, _UnsoundError) as error:
+        except failures as error:
             failure = error
     raise FloatingPointError(
         f"every driver failed to factorise a tensor of shape {tensor.shape}: it holds NaN or has overflowed"
@@ -119,7 +128,9 @@ def _truncate_with(driver: str, tensor: Tensor, blocks: dict[Charge, Array], dir
     if ascending:
         bases, weights = _gram_bases(engine, list(blocks.values()))
     else:
-        bases, values = zip(*engine.svd(list(blocks.values()), driver == "retry"))
+        matrices = list(blocks.values())
+        found = engine.reveal_rank(matrices) if driver == "pivoted" else engine.svd(matrices, driver == "retry")
+        bases, values = zip(*found)
         weights = [s.astype(float) ** 2 for s in download_all(engine, values)]
     ranked = np.concatenate(weights)
     if not np.isfinite(ranked).all():
@@ -135,6 +146,8 @@ def _truncate_with(driver: str, tensor: Tensor, blocks: dict[Charge, Array], dir
     dropped = float(tails[kept]) if kept < len(tails) else 0.0
     too_fine = max(rule.discarded_weight * weight, dropped) < GRAM_SAFETY * engine.eps * weight
     if ascending and rule.driver == "auto" and kept < len(tails) and too_fine:
+        raise _UnsoundError
+    if driver == "pivoted" and dropped > max(PIVOTED_UP_TO, limit) * weight:
         raise _UnsoundError
     owners = np.arange(len(weights)).repeat([len(w) for w in weights])
     counts = np.bincount(owners[order[:kept]], minlength=len(weights)).tolist()

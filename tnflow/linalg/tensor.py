@@ -103,12 +103,17 @@ class Tensor:
 
     def with_split(self, split: int) -> Tensor:
         """The same tensor, stored with its first `split` legs as rows."""
-        layout = self.layout
-        if split == layout.split:
+        if split == self.layout.split:
             return self
-        if not layout.moduli:
-            return self.with_legs(layout.legs, split)
-        reorder = Reorder.get(self.engine, layout, tuple(range(len(layout.legs))), split)
+        if not self.layout.moduli:
+            return self.with_legs(self.legs, split)
+        return self.transposed(tuple(range(len(self.legs))), split)
+
+    def transposed(self, axes: tuple[int, ...], split: int) -> Tensor:
+        if not self.layout.moduli:
+            data = self.engine.xp.transpose(self.data.reshape(self.shape), axes).reshape(-1)
+            return Tensor(data, self.layout.permuted(axes, split), self.engine)
+        reorder = Reorder.get(self.engine, self.layout, axes, split)
         return Tensor(reorder(self.data), reorder.target, self.engine)
 
     def norm(self) -> float:

@@ -54,7 +54,7 @@ def estimate_memory(H: HamiltonianLike, method: Method) -> MemoryEstimate:
 def _estimate(operators: Sequence[MPO], method: Method, bond: int) -> MemoryEstimate:
     sites, engine = operators[0].sites, operators[0]._engine
     is_complex = not isinstance(method, DMRG) or any(operator._is_complex for operator in operators)
-    entry = (engine.host_complex if is_complex else engine.host_real).itemsize
+    entry: float = (engine.host_complex if is_complex else engine.host_real).itemsize
     entry /= math.prod(n or SECTORS_PER_U1 for n in sites.moduli)
     bonds, dims = [1, *(min(bond, limit) for limit in bond_limits(sites)), 1], [site.dim for site in sites]
     widths = [2, *map(sum, zip(*(operator.bond_dims for operator in operators))), 2]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from ..chain.mpo import MPO
 from ..chain.transfer import Environments
@@ -12,8 +13,8 @@ from ..linalg.tensor import Tensor
 from .structure import WHOLE, Structure
 
 # By side: -1 is the left of the block and +1 its right.
-FOLD = {-1: Graph("AwB, wus -> Au|Bs"), +1: Graph("CxD, xvt -> tC|vD")}
-COMBINE = {-1: Graph("AwB, wa -> Aa|B"), +1: Graph("CxD, ax -> C|aD")}
+FOLD = {-1: Graph("wAB, wus -> Au|Bs"), +1: Graph("xCD, xvt -> tC|vD")}
+COMBINE = {-1: Graph("wAB, wa -> a|AB"), +1: Graph("xCD, ax -> a|CD")}
 FOLDED = {
     (1, -1): Graph("AuBs, BsC -> Au|C"),
     (1, +1): Graph("tCvD, BtC -> Bv|D"),
@@ -22,19 +23,26 @@ FOLDED = {
 }
 
 
+class _Side(NamedTuple):
+    environment: Tensor
+    by_channel: Tensor  # the same, with its MPO leg first
+    folded: Tensor
+
+
 class OperatorInFrame:
     """One MPO with its environments in the current state."""
 
     def __init__(self, operator: MPO, tensors: Sequence[Tensor]) -> None:
         self.operator, self.structure = operator, Structure.of(operator)
         self.environments = Environments(tensors, operator._site_tensors, tensors)
-        self._folded: dict[int, tuple[Tensor, Tensor]] = {}
+        self._sides: dict[int, _Side] = {}
 
-    def folded(self, environment: Tensor, site: int, side: int) -> Tensor:
-        """Successive blocks of a sweep share one side, so the latest fold of each side is kept."""
-        if side not in self._folded or self._folded[side][0] is not environment:
-            self._folded[side] = environment, FOLD[side](environment, self.structure.fold(site, side))
-        return self._folded[side][1]
+    def side(self, environment: Tensor, site: int, side: int) -> _Side:
+        """Successive blocks of a sweep share one side, so the latest of each is kept."""
+        if side not in self._sides or self._sides[side].environment is not environment:
+            by_channel = environment.transposed((1, 0, 2), 1)
+            self._sides[side] = _Side(environment, by_channel, FOLD[side](by_channel, self.structure.fold(site, side)))
+        return self._sides[side]
 
 
 class Effective:
@@ -56,13 +64,14 @@ class Effective:
             if pieces is None:
                 self._add(coefficient, WHOLE[width], left, right, *term.operator._site_tensors[first : first + width])
                 continue
-            for side, environment, site in ((-1, left, first), (+1, right, first + width - 1)):
-                part = self._typed(term.folded(environment, site, side))
+            sides = {-1: term.side(left, first, -1), +1: term.side(right, first + width - 1, +1)}
+            for side in sides:
+                part = self._typed(sides[side].folded)
                 part = part if coefficient == 1 else part.scaled(coefficient)
                 folded[side] = part.like(part.data + folded[side].data) if side in folded else part
             for graph, from_left, from_right, local in pieces:
-                ends = [COMBINE[-1](left, from_left)] if from_left else []
-                ends += [COMBINE[+1](right, from_right)] if from_right else []
+                ends = [COMBINE[-1](sides[-1].by_channel, from_left)] if from_left else []
+                ends += [COMBINE[+1](sides[+1].by_channel, from_right)] if from_right else []
                 self._add(coefficient, graph, *ends, *local)
         for side, part in folded.items():
             self._add(1.0, FOLDED[width, side], part)

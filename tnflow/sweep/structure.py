@@ -32,11 +32,11 @@ WHOLE = {
     1: Graph("AwB, CxD, wusx, BsC -> Au|D"),
     2: Graph("AwB, CxD, wusy, yvtx, BstC -> Au|vD"),
 }
-CROSSING = {1: Graph("AaB, CaD, BsC -> As|D"), 2: Graph("AaB, CaD, BstC -> As|tD")}
-CROSSING_STRING = {1: Graph("AaB, CaD, us, BsC -> Au|D"), 2: Graph("AaB, CaD, uvst, BstC -> Au|vD")}
+CROSSING = {1: Graph("aAB, aCD, BsC -> As|D"), 2: Graph("aAB, aCD, BstC -> As|tD")}
+CROSSING_STRING = {1: Graph("aAB, aCD, us, BsC -> Au|D"), 2: Graph("aAB, aCD, uvst, BstC -> Au|vD")}
 LOCAL = Graph("uvst, BstC -> Bu|vC")
-REACHING_FROM_LEFT = Graph("AaB, auvst, BstC -> Au|vC")
-REACHING_FROM_RIGHT = Graph("CaD, auvst, BstC -> Bu|vD")
+REACHING_FROM_LEFT = Graph("aAB, auvst, BstC -> Au|vC")
+REACHING_FROM_RIGHT = Graph("aCD, auvst, BstC -> Bu|vD")
 
 # Folding a site into an environment costs a factor d and saves the channels, so it stops paying here.
 FOLD_UP_TO = 6

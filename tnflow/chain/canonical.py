@@ -54,8 +54,9 @@ def canonicalise(tensors: list[Tensor]) -> float:
     Returns the log of the norm taken out.
     """
     last = len(tensors) - 1
-    splits = move_centre(tensors, 0, last) + move_centre(tensors, last, 0)
-    return sum(math.log(split.norm) for split in splits) + normalise_centre(tensors, 0)
+    with tensors[0].engine.scope(max(tensor.shape[0] for tensor in tensors)):
+        splits = move_centre(tensors, 0, last) + move_centre(tensors, last, 0)
+        return sum(math.log(split.norm) for split in splits) + normalise_centre(tensors, 0)
 
 
 def fit(guess: list[Tensor], centre: int, operator: Sequence[Tensor], ket: Sequence[Tensor]) -> float:

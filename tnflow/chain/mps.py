@@ -180,7 +180,8 @@ class MPS:
         try:
             if isinstance(op, MPO):
                 return self._apply_mpo(op._acting_on(self.sites, self._engine), rule)
-            state = self._apply_local(op, self.sites.checked(site))
+            with self._scope():
+                state = self._apply_local(op, self.sites.checked(site))
         except ZeroTensorError:
             raise ZeroTensorError("the operator annihilates this state, and an MPS cannot be zero") from None
         return state if rule == Truncation() else state._compressed(rule)[0]
@@ -225,7 +226,8 @@ class MPS:
         if not (number := finite_number("the factor", factor)):
             raise ZeroTensorError("an MPS cannot be zero, so it cannot be multiplied by zero")
         tensors = list(self._tensors)
-        tensors[self.center] = tensors[self.center].scaled(number / abs(number))
+        with self._scope():
+            tensors[self.center] = tensors[self.center].scaled(number / abs(number))
         return MPS._of(self.sites, tensors, self.center, self.log_norm + math.log(abs(number)))
 
     __rmul__ = __mul__

@@ -17,7 +17,7 @@ from typing import Any
 import autoray
 import numpy as np
 
-from ..engine import Engine
+from ..engine import Engine, beside
 from ..linalg.graph import Graph
 from ..linalg.legs import Leg
 from ..linalg.tensor import Tensor
@@ -99,7 +99,8 @@ def host_array(what: str, array: Any) -> np.ndarray:
     if isinstance(array, Tensor):
         array = array.to_dense()
     elif hasattr(array, "shape") and not isinstance(array, np.ndarray):
-        array = autoray.to_numpy(array * 1)  # the product resolves a lazy conjugate
+        with beside(array):
+            array = autoray.to_numpy(array * 1)  # the product resolves a lazy conjugate
     return numeric_array(what, array)
 
 

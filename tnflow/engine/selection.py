@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from importlib.metadata import EntryPoint, entry_points
 
 from .._checks import one_of, suggestion
-from .protocol import Engine, EngineError
+from .protocol import Array, Engine, EngineError
 
 DEFAULT = "numpy"
 
@@ -83,6 +83,12 @@ def _using(engine: Engine) -> Iterator[Engine]:
         yield engine
     finally:
         _chosen.reset(token)
+
+
+def beside(array: Array) -> AbstractContextManager[object]:
+    """For work on a user's bare array: makes its device current, in a library that has a current device."""
+    device: Array = getattr(array, "device", None)
+    return device if hasattr(device, "use") else nullcontext()
 
 
 def same_engine(first: Engine, second: Engine) -> None:

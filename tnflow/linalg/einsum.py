@@ -10,7 +10,7 @@ import autoray
 import numpy as np
 from opt_einsum.parser import parse_einsum_input
 
-from ..engine import Array
+from ..engine import Array, beside
 from .lowering import Operand, best_path, lower
 from .plans import Plan, dense_plan, plan_cache
 
@@ -27,13 +27,18 @@ def contract(equation: str, *arrays: Array) -> Array:
     homes = {f"{autoray.infer_backend(x)} on {getattr(x, 'device', 'cpu')}" for x in given} or {"numpy on cpu"}
     if len(homes) > 1:
         raise ValueError(f"contract got arrays of {' and of '.join(sorted(homes))}; move them to one engine")
-    xp = autoray.get_namespace(given[0] if given else np.zeros(0))
+    sample = given[0] if given else np.zeros(0)
+    with beside(sample):
+        return _evaluate(autoray.get_namespace(sample), homes.pop(), equation, arrays)
+
+
+def _evaluate(xp: Any, home: str, equation: str, arrays: Sequence[Array]) -> Array:
     operands = [x if _is_array(x) else xp.asarray(np.asarray(x)) for x in arrays]
     if len({x.dtype for x in operands}) > 1:
         common = np.result_type(*[autoray.get_dtype_name(x) for x in operands]).name
         operands = [autoray.astype(x, common) for x in operands]
     shapes = tuple([tuple(x.shape) for x in operands])
-    plan, (reductions, shape) = plan_cache.fetch((equation, homes.pop(), shapes), _build, xp, equation, shapes)
+    plan, (reductions, shape) = plan_cache.fetch((equation, home, shapes), _build, xp, equation, shapes)
     for k, reduction in reductions:
         operands[k] = xp.einsum(reduction, operands[k])
     result = plan.run(operands).reshape(shape)

@@ -13,6 +13,7 @@ from ..algorithms.methods import DMRG
 from ..chain.mpo import MPO
 from ..chain.mps import MPS
 from ..chain.states import random_in_sector
+from ..sweep.frame import Frame
 from ..sweep.hamiltonian import require_mpo, require_state
 from ..sweep.residual import gram_size, residuals
 from .checkpoints import Checkpoint, Keeper
@@ -78,7 +79,8 @@ class Descent:
         self.start = self._starting_state(initial, lower, sector)
         self.lower = [state.normalized() for state in lower if state._charge == self.start._charge]
         self.scouts = initial is not None and method.scheme == "auto"
-        self.main = Search(H, self.start, method, self.lower)
+        with explained_memory_errors(Frame([H], self.start), method):
+            self.main = Search(H, self.start, method, self.lower)
         self.second: Search | None = None
         self.initial = initial
         self.earlier: list[SweepRecord] = []  # sweeps of a checkpoint, made before `main` began

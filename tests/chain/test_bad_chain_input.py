@@ -98,6 +98,7 @@ BAD_TYPES = {
     "to_mpo": lambda: up().expect(tn.OpSum(SPINS)),
     "leave out sites": lambda: up().expect(field(), [0]),
     "operator and its site": lambda: up().apply("X"),
+    "for several sites": lambda: up().apply(np.eye(4), (0, 1)),
     "expected an MPS": lambda: up().overlap(np.ones(16)),
     "in order": lambda: tn.product_state(SPINS[:2], {0: "up", 1: "up"}),
     "list of bonds": lambda: models.xxz((4, 2)),

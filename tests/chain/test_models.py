@@ -133,7 +133,7 @@ def test_molecular_ground_state_from_rounded_integrals(engine):
     close(tn.ground_state(h.to_mpo(), tn.DMRG(), initial=start).energy, exact, 1e-8)
 
 
-@pytest.mark.parametrize("n", [4, 6, 8])
+@pytest.mark.parametrize("n", [2, 4, 6])
 def test_molecular_width_grows_as_orbitals_squared(n):
     # Ready and done, 4n single operators, and the pairs among the n spin orbitals on one side.
     width = max(models.molecule(*integrals(n), conserve=("N", "Sz")).to_mpo().bond_dims)

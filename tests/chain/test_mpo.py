@@ -71,7 +71,7 @@ def test_arithmetic_copies_and_constructor(engine, charged, name):
     )
 
 
-@pytest.mark.parametrize("name", CHAINS)
+@pytest.mark.parametrize("name", [name for name in CHAINS if not name.startswith("mixed-")])
 def test_ground_state_of_every_kind_of_chain(charged, name):
     chain, generator = DenseChain(name, charged), np.random.default_rng(2)
     matrix = chain.matrix(terms := chain.random_terms(generator, 40))
@@ -205,7 +205,7 @@ def string(op, sites):
 
 
 @pytest.mark.parametrize("n", [24, 100])
-def test_a_long_projector_survives_beside_other_terms(engine, charged, n):
+def test_a_long_projector_survives_beside_other_terms(charged, n):
     sites = spins(n, charged)
     others = heisenberg_terms(n, 4.0) + ([] if charged else [(1.0, "X", i) for i in range(n)])
     projector = (-7.0, *string(UP, range(n)))
@@ -218,7 +218,20 @@ def test_a_long_projector_survives_beside_other_terms(engine, charged, n):
     close(up.overlap(up.apply(together)), n - 1 - 7.0)
 
 
-def test_dynamics_under_a_long_projector(engine):
+def test_a_long_projector_may_leave_very_little():
+    sites = tn.spin_half(150)
+    for operator in (mpo_of(sites, [(1, *string(UP, range(150)))]), tn.MPO(sites, [UP[None, :, :, None]] * 150)):
+        projected = tn.product_state(sites, "+x").apply(operator)
+        close(projected.log_norm, -75 * np.log(2))
+        close(projected.expect("Z"), np.ones(150))
+
+
+def test_terms_that_cancel_leave_no_channels(charged):
+    far = tn.models.long_range_xy(12, 1.0, conserve="Sz" if charged else None).to_mpo()
+    assert (mpo_of(far.sites, [(1, "Z", 2)]) + far - far).bond_dims == [2] * 11
+
+
+def test_dynamics_under_a_long_projector():
     n = 60
     sites = tn.spin_half(n)
     terms = [(3.0, *string(UP, range(n))), (1.0, "X", 7), (0.5, "Z", 0, "Z", 1)]

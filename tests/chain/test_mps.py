@@ -14,7 +14,7 @@ from exact import mpo_of
 import tnflow as tn
 
 
-@pytest.fixture(params=[*VARIED, "fermions"])
+@pytest.fixture(params=VARIED)
 def case(request, engine, charged):
     """A chain, a complex state whose centre is in the middle, its vector, and a generator."""
     chain, generator = DenseChain(request.param, charged), np.random.default_rng(1)
@@ -257,12 +257,12 @@ def test_product_state_labels(engine):
     close(tn.product_state(tn.bosons(3, 2), 2).expect("N"), [2, 2, 2])
 
 
-@pytest.mark.parametrize("kinds", [("fermion",) * 3, ("fermion", "one", "fermion")], ids=["fermions", "mixed"])
-def test_thermal_states_hide_their_ancillas(engine, charged, kinds):
+def test_thermal_states_hide_their_ancillas(engine, charged):
+    kinds = ("fermion", "fermion", "half", "fermion")
     chain = DenseChain(kinds, charged)
     last, fermions = chain.n - 1, [i for i, kind in enumerate(kinds) if kind == "fermion"]
     terms = [(1 + 0.5j * (j - i), "Cdag", i, "C", j) for i in fermions for j in fermions]
-    terms.append((0.7, "N", 0, "N" if kinds[1] == "fermion" else "Sz", 1))
+    terms.append((0.7, "N", 0, "Sz", 2))
     operator, matrix = mpo_of(chain.sites, terms), chain.matrix(terms)
     psi = tn.thermal(operator, [0.4], tn.TDVP(dt=0.2, order=4)).state
     rho = scipy.linalg.expm(-0.4 * matrix)

@@ -133,7 +133,9 @@ class MPO:
         self.sites.require_match(other.sites)
         same_engine(self._engine, other._engine)
         first, second = (term._parts[0] if term._parts else term._arrays for term in (self, other))
-        arrays, constant = _compressed(self.sites, _side_by_side(first, second))
+        # Terms that cancel leave rounding of their own size, however small the rest is.
+        noise = regular_form.ROUNDING * min(max(map(_starting_norm, part)) for part in (first, second))
+        arrays, constant = _compressed(self.sites, _side_by_side(first, second), noise)
         constant += self._constant + other._constant
         total = MPO._of(self.sites, arrays, constant, self.error + other.error, self._engine)
         for parts in filter(None, (self._parts, other._parts)):
@@ -202,6 +204,9 @@ class MPO:
     def _whole_arrays(self, factor: float = 1.0) -> list[np.ndarray]:
         """With the constant, and with outer bonds of width 1."""
         arrays = [regular_form.scaled(array, factor) for array in self._arrays]
+        # Past the start of the last term `ready` leads nowhere, and its weight would drown a small result.
+        for array in arrays[max(np.flatnonzero(self._site_norms), default=0) :]:
+            array[0, :, :, 0] = 0
         arrays[0] = arrays[0][:1].astype(np.result_type(arrays[0], self._constant))
         arrays[0][0, :, :, -1] += factor * self._constant * np.eye(self.sites[0].dim)
         arrays[-1] = arrays[-1][..., -1:]
@@ -222,7 +227,7 @@ class MPO:
     @cached_property
     def _site_norms(self) -> np.ndarray:
         """For each site, the norm of all the terms that start on it; the right operators are orthonormal."""
-        return np.array([_norm(array[0, :, :, 1:]) / math.sqrt(array.shape[1]) for array in self._arrays])
+        return np.array([_starting_norm(array) for array in self._arrays])
 
     @property
     def _scale(self) -> float:
@@ -265,6 +270,10 @@ def _norm(values: Any) -> float:
     return float(scipy.linalg.norm(np.ravel(values)))
 
 
+def _starting_norm(array: np.ndarray) -> float:
+    return _norm(array[0, :, :, 1:]) / math.sqrt(array.shape[1])
+
+
 def _traceless_norm(sites: Chain, arrays: Arrays) -> float:
     bases = regular_form.operator_bases(sites)
     orthonormal = regular_form.left_pass(map(Transition.of, arrays, bases), bases)
@@ -276,8 +285,8 @@ def _antihermitian_norm(sites: Chain, arrays: Arrays) -> float:
     return _traceless_norm(sites, _side_by_side(arrays, minus_adjoint))
 
 
-def _compressed(sites: Chain, arrays: list[np.ndarray]) -> tuple[list[np.ndarray], complex]:
+def _compressed(sites: Chain, arrays: Arrays, noise: float = 0.0) -> tuple[Arrays, complex]:
     bases = regular_form.operator_bases(sites)
-    result = regular_form.right_pass(regular_form.left_pass(map(Transition.of, arrays, bases), bases), bases)
+    result = regular_form.right_pass(regular_form.left_pass(map(Transition.of, arrays, bases), bases), bases, noise)
     constant = finite_number("the constant of an MPO", result.constant)
     return [t.array(basis) for t, basis in zip(result.transitions, bases)], constant

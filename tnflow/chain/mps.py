@@ -172,11 +172,15 @@ class MPS:
 
         Args:
             op: a name or (d, d) matrix, which acts on `site` with any Jordan-Wigner string; or an MPO.
-            max_bond, discarded_weight: how to compress the result, as in `compress`.
+            max_bond, discarded_weight: how to compress the result, as in `compress`. With an MPO the
+                result is the closest vector of those bonds, so its norm is that of the part kept.
         """
         rule = _rule(max_bond, discarded_weight)
-        if isinstance(op, MPO) != (site is None):
-            raise TypeError("apply takes an MPO alone, or a local operator and its site")
+        if isinstance(op, MPO) != (site is None) or isinstance(site, tuple | list):
+            raise TypeError(
+                "apply takes a local operator and its site, or an MPO alone; "
+                "for several sites, write an OpSum and pass its to_mpo()"
+            )
         try:
             if isinstance(op, MPO):
                 return self._apply_mpo(op._acting_on(self.sites, self._engine), rule)

@@ -97,23 +97,23 @@ def random_in_sector(
         return MPS._canonicalised(chain, construction.uploaded(chain, arrays, bonds, engine), 0.0).normalized()
 
 
-def _neighbours(chain: Chain, site: int, charges: Iterable[Charge], sign: int) -> list[list[Charge]]:
-    """For each charge, those one site further on, once for each basis state."""
-    listed = list(charges)
-    table = np.array(listed, dtype=np.int64).reshape(len(listed), 1, -1) + sign * chain.charges[site]
-    return [list(map(tuple, row)) for row in wrap(table, chain.moduli).tolist()]
+def _neighbours(chain: Chain, site: int, charges: np.ndarray, sign: int) -> np.ndarray:
+    """For each row of `charges`, those one site further on, one row for each basis state."""
+    table = wrap(charges[:, None] + sign * chain.charges[site], chain.moduli)
+    return table.reshape(len(charges) * chain[site].dim, -1)
 
 
-def _state_counts(chain: Chain, start: Charge, direction: int) -> list[Counter[Charge]]:
+def _state_counts(chain: Chain, start: Charge, direction: int) -> list[dict[Charge, int]]:
     """For each bond, how many basis states of the sites on one side lead from `start` to each charge."""
-    counts = [Counter({start: 1})]
+    found = [{start: 1}]
+    charges, counts = np.array([start], dtype=np.int64), np.ones(1, dtype=object)  # counts outgrow any dtype
     for site in range(len(chain))[::direction]:
-        reached: Counter[Charge] = Counter()
-        for count, charges in zip(counts[-1].values(), _neighbours(chain, site, counts[-1], direction)):
-            for charge in charges:
-                reached[charge] += count
-        counts.append(reached)
-    return counts[::direction]
+        reached = _neighbours(chain, site, charges, direction)
+        order = np.lexsort(reached.T) if chain.moduli else np.arange(len(reached))
+        firsts = np.flatnonzero(np.append(True, np.diff(reached[order], axis=0).any(axis=1)))
+        charges, counts = reached[order[firsts]], np.add.reduceat(counts[order // chain[site].dim], firsts)
+        found.append(dict(zip(map(tuple, charges.tolist()), counts)))
+    return found[::direction]
 
 
 def _bond_charges(chain: Chain, bond: int, sector: Mapping[str, float]) -> list[np.ndarray]:
@@ -132,7 +132,8 @@ def _bond_charges(chain: Chain, bond: int, sector: Mapping[str, float]) -> list[
     for i in range(1, len(chain) + 1):
         through = {q: left[i][q] * right[i][q] for q in left[i] if q in right[i]}
         # One connected path comes first, so that the state is not zero however small the bond.
-        path = max(_neighbours(chain, i - 1, [path], +1)[0], key=lambda q: through.get(q, 0))
+        onward = _neighbours(chain, i - 1, np.array([path], dtype=np.int64), +1)
+        path = max(map(tuple, onward.tolist()), key=lambda q: through.get(q, 0))
         sizes = Counter({path: 1})
         queue = [(-math.log(count) + math.log(2 * sizes[q] + 1), q) for q, count in through.items()]
         heapq.heapify(queue)

@@ -1,10 +1,13 @@
 """scheme="auto": the one-site sweep, with bonds expanded on the way right and truncated on the way back.
 
-Three controls keep it right, and cheap:
+Each left basis gains, at zero weight, the leading directions of the part of H|ψ⟩ that the tangent space lacks.
+The next environment is built on the larger basis, so they travel along the chain until their term ends, as
+after a global Krylov expansion (Yang and White, arXiv:2005.06104). Four controls keep it right, and cheap:
 
-- A Schmidt value that leaps within a step shows a state at the edge of its manifold, a product state for
-  one. The integrator has no order there, so the step is redone in parts that start short and grow.
-- A bond that uses up its new directions gets more of them, and the step is redone if that mattered.
+- At the edge of its manifold, as a product state is, the integrator has no order. So a step that starts there,
+  or in which a Schmidt value leaps, is taken in parts that start short and grow.
+- A bond that leaves out more of H|ψ⟩ than it cuts gets more room, and the step is redone if that mattered.
+- Short steps cut less. Else all that a step creates would fall under `discarded_weight`, and the state freeze.
 - Bonds at `max_bond` take plain one-site updates. Every few steps they are expanded too, as a probe, and
   this goes on for as long as the new directions displace old ones.
 """
@@ -18,17 +21,32 @@ from typing import Any
 
 import numpy as np
 
+from ..chain.mps import MPS
+from ..linalg.enlarge import OVERSAMPLING, enlarge
 from ..linalg.split import Split
 from ..linalg.tensor import Tensor
-from ..sweep.expansion import expand
 from ..sweep.frame import bond_limits
+from ..sweep.residual import ResidualSketch, norm_outside
+from .methods import truncation_rule
+from .stepper import Report, stages
 from .tdvp import TdvpStepper
 
 LEAP = 30.0  # growth of a Schmidt value in one step that counts as a leap
-FEWEST_NEW = 8
-LEAST_ROOM = 0.125  # new directions for each old one, beyond FEWEST_NEW
+LEAST_ROOM, MOST_ROOM = 0.125, 8.0  # new directions for each old one
+SMALL_BOND = 64  # counts as that many more old directions
+SHORT_STEP = 0.05  # in units of the inverse coupling
 PLAIN_STEPS = 5  # between probes
 DISPLACING = 0.7  # the largest dropped Schmidt value over the smallest kept one
+
+
+@dataclasses.dataclass
+class _Signs:
+    """What one attempt at a step has shown. The numbers are amplitudes, of the worst bond."""
+
+    leap: float = 0.0
+    starved: float = 0.0  # left out for lack of room
+    cut: float = 0.0
+    displaced: bool = False
 
 
 class AutoStepper(TdvpStepper):
@@ -38,60 +56,83 @@ class AutoStepper(TdvpStepper):
         self._cap = self.rule.max_bond or math.inf
         if "spectra" not in self.memory:
             spectra = [s.tolist() for s in self.frame.state()._spectra]
-            self.memory |= {"spectra": spectra, "room": LEAST_ROOM, "plain_steps": 0}
+            self.memory |= {"spectra": spectra, "room": LEAST_ROOM, "plain_steps": 0, "probed_drives": []}
 
     def _step(self, time: float, dt: float, observed: bool) -> None:
-        memory, remaining, part = self.memory, 1.0, 1.0
-        self._probing = memory["plain_steps"] == 0
+        frame, memory = self.frame, self.memory
+        midpoints = [midpoint for midpoint, _ in stages(self.method.order, time, dt)]
+        drives = np.abs([self.hamiltonian.coefficients(midpoint) for midpoint in midpoints]).max(axis=0).tolist()
+        phase = abs(self.rate * dt) * sum(c * op._scale for c, op in zip(drives, self.hamiltonian.operators))
+        part = 1.0 if memory["probed_drives"] else self._first_part(phase)
+        # The last probe says nothing about a term that has since been switched on.
+        self._probing = not memory["plain_steps"] or any(c > 2 * old for c, old in zip(drives, memory["probed_drives"]))
+        remaining, displaced = 1.0, False
         while remaining > 0:
-            saved = None
-            if self._probing or any(
-                d < min(self._cap, limit) for d, limit in zip(self.frame.bond_dims(), self._limits)
-            ):
-                saved = (
-                    self.frame.state(),
-                    list(memory["spectra"]),
-                    list(memory["last_discarded"]),
-                    copy.copy(self.report),
-                )
-            self._leap = self._starved = self._worst_cut = 0.0
-            self._hungry = self._displaced = False
-            self._expanded: dict[int, tuple[int, int, bool]] = {}
+            saved = self._saved() if self._probing or self._growing(frame.bond_dims()) else None
+            self._signs, room = _Signs(), memory["room"]
+            self.rule = dataclasses.replace(self.rule, discarded_weight=self._weight(part * phase))
             super()._step(time + (1 - remaining) * dt, part * dt, observed)
-            room = memory["room"]
-            memory["room"] = min(2 * room, 8.0) if self._hungry else max(0.9 * room, LEAST_ROOM)
-            excess = max(self._leap * min(1.0, part * self._phase(dt)), self._starved) / self._allowance(dt)
-            if saved and excess > 1 and part > 1e-9:
-                state, memory["spectra"], memory["last_discarded"][:], report = saved
-                self.frame.restore(state)
-                self.report = dataclasses.replace(report, products=self.report.products)
-                if not (self._starved and memory["room"] > room):
-                    part *= min(0.5, max(1e-3, 0.7 / math.sqrt(excess)))
+            signs = self._signs
+            hungry = signs.starved > 3 * signs.cut
+            memory["room"] = min(2 * room, MOST_ROOM) if hungry else max(0.9 * room, LEAST_ROOM)
+            allowance = max(self._allowance(phase), signs.cut)
+            excess = signs.leap * min(1.0, part * phase) / allowance
+            too_long = excess > 1 and part > 1e-9
+            if saved and (too_long or (signs.starved > allowance and hungry and room < MOST_ROOM)):
+                self._restore(*saved)
+                part *= min(0.5, max(1e-3, 0.7 / math.sqrt(excess))) if too_long else 1.0
                 continue
-            remaining -= part
+            remaining, displaced = remaining - part, displaced or signs.displaced
             part = remaining if remaining < 4 * part else 3 * part
         if self._probing:
-            memory["plain_steps"] = 0 if self._displaced else PLAIN_STEPS
+            memory["plain_steps"], memory["probed_drives"] = 0 if displaced else PLAIN_STEPS, drives
         else:
             memory["plain_steps"] -= 1
-            full = [b for b, d in enumerate(self.frame.bond_dims()) if self._cap <= d < self._limits[b]]
+            full = [b for b, d in enumerate(frame.bond_dims()) if self._cap <= d < self._limits[b]]
             self.report.fixed_bonds = full
-            self.report.unresolved = sum(memory["last_discarded"][b] for b in full)
+            self.report.unresolved += sum(memory["last_discarded"][b] for b in full)
 
-    def _phase(self, dt: float) -> float:
-        return abs(self.rate * dt) * self.frame.scale
+    def _saved(self) -> tuple[Any, ...]:
+        memory = self.memory
+        return self.frame.state(), list(memory["spectra"]), list(memory["last_discarded"]), copy.copy(self.report)
 
-    def _allowance(self, dt: float) -> float:
+    def _restore(self, state: MPS, spectra: list[Any], last_discarded: list[float], report: Report) -> None:
+        self.frame.restore(state)
+        self.memory["spectra"], self.memory["last_discarded"][:] = spectra, last_discarded
+        self.report = dataclasses.replace(report, products=self.report.products)
+
+    def _growing(self, ranks: list[int]) -> list[int]:
+        return [b for b, rank in enumerate(ranks) if rank < min(self._cap, self._limits[b])]
+
+    def _first_part(self, phase: float) -> float:
+        """Where a spectrum ends abruptly, H²|ψ⟩ may need directions of which H|ψ⟩ gives no sign."""
+        spectra, safe = self.memory["spectra"], math.sqrt(self._allowance(phase))
+        abrupt = any(spectra[b][-1] > safe for b in self._growing(list(map(len, spectra))))
+        return safe / phase if abrupt and safe < phase else 1.0
+
+    def _weight(self, phase: float) -> float:
+        return truncation_rule(self.method).discarded_weight * min(1.0, phase / SHORT_STEP) ** 2
+
+    def _allowance(self, phase: float) -> float:
         """The amplitude that a step may miss: a small part of its own error, or what truncation loses anyway."""
-        own_error = min(1e-2 * self._phase(dt) ** (self.method.order + 1), 1e-5)
-        floor = 10 * math.sqrt(self.rule.weight_limit(self.frame.engine))
-        return max(own_error, floor, 1e-13, math.sqrt(self._worst_cut))
+        own_error = min(1e-2 * min(phase, 1.0) ** (self.method.order + 1), 1e-5)
+        return max(own_error, 10 * math.sqrt(self._weight(phase)), 40 * self.frame.engine.eps, 1e-13)
 
     def _one_site_sweep(self, z: complex, and_back: bool) -> None:
-        super()._one_site_sweep(z, and_back)
         frame = self.frame
+        self._expanded: dict[int, tuple[bool, float]] = {}  # whether it grew, and what it had no room for
+        self._length = abs(z) * (1 + and_back)
+        self._sketches = [
+            (abs(c), ResidualSketch(term, lambda rank: self._room(rank) + OVERSAMPLING))
+            for c, term in zip(frame.coefficients, frame.terms)
+            if c
+        ]
+        super()._one_site_sweep(z, and_back)
         while frame.centre:  # a first-order step has no way back of its own
             frame.absorb(self._leave(frame.tensors[frame.centre], -1, z), -1)
+
+    def _room(self, rank: int) -> int:
+        return int(self.memory["room"] * (rank + SMALL_BOND))
 
     def _leave(self, a_c: Tensor, direction: int, z: complex) -> Tensor:
         frame = self.frame
@@ -106,29 +147,36 @@ class AutoStepper(TdvpStepper):
         bond, split = frame.centre, frame.split_site(a_c, +1)
         if split.kept >= self._cap and not self._probing:
             return split.centre
-        if split.kept >= self._limits[bond]:
+        if split.kept >= self._limits[bond] or not self._sketches:
             if self._probing:  # nothing to add, but the rank may have fallen
-                self._expanded[bond] = split.kept, 0, False
+                self._expanded[bond] = False, 0.0
             return split.centre
-        most = min(FEWEST_NEW + int(self.memory["room"] * split.kept), self._limits[bond])
-        threshold = math.sqrt(self.rule.weight_limit(frame.engine)) / abs(4 * z)
-        c, limited = expand(frame, bond, +1, a_c, split, most, threshold)
-        self._expanded[bond] = split.kept, c.shape[0] - split.kept, limited
-        return c
+        return self._expand(bond, a_c, split)
+
+    def _expand(self, bond: int, a_c: Tensor, split: Split) -> Tensor:
+        """Returns the centre in the larger basis."""
+        frame, most = self.frame, self._room(split.kept)
+        wanted = [sketch.directions(bond, a_c, split.centre).scaled(size) for size, sketch in self._sketches]
+        least = math.sqrt(self.rule.weight_limit(frame.engine)) / (2 * self._length)
+        least = max(least, 20 * frame.engine.eps * frame.scale)
+        isometry, centre, limited = enlarge(split.isometry, split.centre, wanted, +1, most, least)
+        frame.put(bond, isometry)
+        missed = self._length * math.hypot(*(norm_outside(isometry, directions) for directions in wanted))
+        if limited:  # the basis was fitted to this same sketch, all but its spare columns
+            missed *= math.sqrt(1 + most / OVERSAMPLING)
+        self.report.unresolved += missed**2
+        self._expanded[bond] = centre.shape[0] > split.kept, missed * limited
+        return centre
 
     def _review(self, bond: int, split: Split) -> None:
         """Judge, from a bond's new spectrum, whether its expansion was enough."""
-        before, added, limited = self._expanded.pop(bond, (split.kept, 0, False))
+        signs, (grew, missed) = self._signs, self._expanded.pop(bond, (False, 0.0))
         kept, old = split.spectrum[: split.kept], np.zeros(split.kept)
         known = self.memory["spectra"][bond][: split.kept]
         old[: len(known)] = known
         self.memory["spectra"][bond] = kept.tolist()
-        self._worst_cut = max(self._worst_cut, split.discarded)
-        if added:
-            self._leap = max(self._leap, float(kept[kept > LEAP * old].max(initial=0)))
-        if split.kept < self._cap:
-            self._hungry |= limited and split.kept - before > 0.5 * added
-            if limited and split.kept - before > 0.9 * added:
-                self._starved = max(self._starved, float(kept[-1]))
-        elif len(split.spectrum) > split.kept:
-            self._displaced |= bool(split.spectrum[split.kept] > DISPLACING * kept[-1])
+        leap = float(kept[kept > LEAP * old].max(initial=0)) if grew else 0.0
+        cut = math.sqrt(max(split.discarded, self.rule.weight_limit(self.frame.engine)))
+        signs.leap, signs.starved, signs.cut = max(signs.leap, leap), max(signs.starved, missed), max(signs.cut, cut)
+        if self._cap <= split.kept < len(split.spectrum):
+            signs.displaced |= bool(leap or split.spectrum[split.kept] > DISPLACING * kept[-1])

@@ -3,10 +3,12 @@
 (1 - P) H|ψ⟩ is a sum of orthogonal parts, one a bond: that which first leaves the left basis at this
 bond, and also leaves the right basis there. Each part is formed directly, and not as ⟨H²⟩ - ⟨HPH⟩, whose
 cancellation would hide small errors on long chains. The cost is w²D³ a site, in memory (wD)².
+`ResidualSketch` gives the leading directions of each part instead, for wD³.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +17,13 @@ from ..chain.canonical import facing, shift
 from ..chain.mpo import MPO
 from ..chain.mps import MPS
 from ..chain.transfer import HALF_APPLY, Environments
+from ..engine import Array
+from ..linalg.enlarge import _sketch
 from ..linalg.graph import Graph
-from ..linalg.split import orthogonalize
+from ..linalg.legs import Charge, Layout, Leg
+from ..linalg.split import left_vectors, orthogonalize
 from ..linalg.tensor import Tensor, promoted
+from .effective import OperatorInFrame
 
 _ONTO_LEFT_BASIS = Graph("AtvC, AtD*, EuD -> Eu|vC")
 _FROM_RIGHT_BASIS = Graph("BwA, AtD -> wB|tD")
@@ -26,6 +32,13 @@ _INSIDE_RIGHT = Graph("AtvC, CvD -> At|D")
 _GRAM_OF_NEW = Graph("wBtD, yFtD* -> Bw|Fy")
 _GRAM_CARRIED = Graph("CvEx, BsC, wtsv, ytux*, FuE* -> Bw|Fy")
 _WEIGH = Graph("AtvC, CvEx, AtxE* -> |")
+# K counts the columns of a sketch.
+_SKETCH_CARRIED = Graph("vCK, BsC, wtsv -> wB|tK")
+_SKETCH_CLOSED = Graph("AwB, BsC, wtsv, vCK -> At|K")
+_DENSITY = Graph("AC, AD* -> D|C")
+_DENSITY_CARRIED = Graph("AB, BsC, AsD* -> D|C")
+_WEIGH_SKETCH = Graph("vw, AB, wBK -> vA|K")
+_ONTO_ISOMETRY = Graph("AtK, AtD*, EuD -> Eu|K")
 
 
 class Residuals(NamedTuple):
@@ -49,6 +62,13 @@ def _weight(outside: Tensor, gram: Tensor | None) -> float:
     return 0.0 if gram is None else max(0.0, _WEIGH(outside, gram, outside).to_dense().item().real)
 
 
+def _leaving_right_basis(environments: Environments, site: int) -> Tensor:
+    """The parts of the states R_w|r⟩ that first leave the right basis at `site`."""
+    basis = environments.ket[site]
+    whole = HALF_APPLY[-1](environments.right(site + 1), basis, environments.operator[site])
+    return _combined(whole, _FROM_RIGHT_BASIS(environments.right(site), basis), -1)
+
+
 def residuals(operator: MPO, state: MPS) -> Residuals:
     n, unit = len(state.sites), operator._scale or 1.0
     w = (operator / unit)._site_tensors  # squares of the user's units could overflow single precision
@@ -68,10 +88,7 @@ def residuals(operator: MPO, state: MPS) -> Residuals:
                 break
             shift(tensors, site, -1)
             environments.forget(site)
-            basis = tensors[site]
-            new = _combined(
-                HALF_APPLY[-1](right, basis, w[site]), _FROM_RIGHT_BASIS(environments.right(site), basis), -1
-            )
+            basis, new = tensors[site], _leaving_right_basis(environments, site)
             carried = gram and _GRAM_CARRIED(gram, basis, w[site], w[site], basis)
             gram = _GRAM_OF_NEW(new, new)
             gram = _combined(gram, carried, +1) if carried else gram
@@ -81,3 +98,62 @@ def residuals(operator: MPO, state: MPS) -> Residuals:
 def gram_size(operator: MPO, state: MPS) -> int:
     """The largest wD, which sets the cost of `residuals`."""
     return max((w * d for w, d in zip(operator.bond_dims, state.bond_dims)), default=1)
+
+
+def norm_outside(isometry: Tensor, directions: Tensor) -> float:
+    return _combined(directions, _ONTO_ISOMETRY(directions, isometry, isometry), -1).norm()
+
+
+class ResidualSketch:
+    """For one sweep to the right: at each bond, the left states whose partners in H|ψ⟩ are outside the right basis.
+
+    Only these need a place in the left basis. Ranked by their own size, they would be crowded out by states
+    whose partner vanishes, or is in the right basis already. The partners are kept as a few random combinations
+    a bond, whose Gram matrix is right on average, so that sizes are those of the true residual.
+    """
+
+    def __init__(self, term: OperatorInFrame, columns: Callable[[int], int]) -> None:
+        """`columns` gives the number of combinations, in each charge sector, for a bond of a given size."""
+        self._term, self._environments, self._columns = term, term.environments, columns
+        self._partners: dict[int, Tensor] = {}
+
+    def directions(self, site: int, a_c: Tensor, c: Tensor) -> Tensor:
+        """Legs (left, physical, column), in units of energy. `a_c` has just been split, and `c` is its centre."""
+        environments = self._environments
+        if self._term.operator._is_nearest_neighbour:
+            self._partners[site] = self._partners_from(site + 1, None, None)
+        elif site not in self._partners:
+            self._sweep_back(site, c)
+        return _SKETCH_CLOSED(environments.left(site), a_c, environments.operator[site], self._partners.pop(site))
+
+    def _sweep_back(self, bond: int, c: Tensor) -> None:
+        densities, carried = [_DENSITY(c, c)], None
+        for basis in self._environments.ket[bond + 1 : -1]:
+            densities.append(_DENSITY_CARRIED(densities[-1], basis, basis))
+        for site in range(bond + len(densities), bond, -1):
+            carried = self._partners[site - 1] = self._partners_from(site, carried, densities.pop())
+
+    def _partners_from(self, site: int, further: Tensor | None, density: Tensor | None) -> Tensor:
+        """Legs (channel, bond, column) on the left of `site`. `further` is the same for the next site."""
+        basis, new = self._environments.ket[site], _leaving_right_basis(self._environments, site)
+        engine, columns = basis.engine, self._columns(basis.shape[0])
+        blocks = {q: m if m.shape[1] <= columns else _sketch(m, columns, 0, engine) for q, m in new.blocks().items()}
+        if further is None or density is None:
+            return _with_columns(new, blocks)
+        for q, m in _SKETCH_CARRIED(further, basis, self._environments.operator[site]).blocks().items():
+            blocks[q] = engine.xp.concatenate([blocks[q], m], axis=1) if q in blocks else m
+        if wide := [q for q, m in blocks.items() if m.shape[1] > columns]:
+            # The heaviest combinations pass unchanged: a random projection at every site would lose far terms.
+            channels, sizes = new.legs[0], self._term.structure._left_norms[site] / (self._term.operator._scale or 1)
+            weights = Tensor.from_dense(np.diag([0, *sizes[1:-1] ** 2, 0]), (channels, channels.dual), 1, engine)
+            weighted = _WEIGH_SKETCH(weights, density, _with_columns(new, blocks)).blocks()
+            for q, u in zip(wide, left_vectors(engine, [blocks[q].conj().T @ weighted[q] for q in wide])[0]):
+                blocks[q] = blocks[q] @ (u[:, :columns] + _sketch(u[:, columns:], columns, 1, engine))
+        return _with_columns(new, blocks)
+
+
+def _with_columns(rows: Tensor, blocks: dict[Charge, Array]) -> Tensor:
+    """The tensor with these blocks, and the first two legs of `rows`."""
+    moduli = rows.layout.moduli
+    columns = Leg.of_sizes({q: block.shape[1] for q, block in blocks.items()}, moduli)
+    return Tensor.from_blocks(blocks, Layout((*rows.legs[:2], columns.dual), 2, moduli), rows.engine)

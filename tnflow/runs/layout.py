@@ -14,10 +14,10 @@ from ..algorithms.methods import DMRG, TDVP, TEBD
 from ..chain.mpo import MPO
 from ..chain.mps import MPS
 from ..chain.site import Chain, Site
-from ..chain.transfer import host_array
 from ..engine import Engine
 from ..linalg.legs import Layout, Leg, Sectors
 from ..linalg.tensor import Tensor, upload
+from .observers import on_host
 from .results import Evolution, GroundState, Scan, Snapshot, Thermal
 
 Node = Any  # an h5py group or dataset
@@ -60,8 +60,7 @@ class Writer:
             return "text", parent.create_dataset(name, data=str(value))
         if isinstance(value, int | float | complex | np.number | np.bool_) and np.asarray(value).dtype.kind in "biufc":
             return "number", parent.create_dataset(name, data=value)
-        if hasattr(value, "device") and not isinstance(value, np.ndarray | np.generic):
-            value = host_array("an array to be saved", value)
+        value = on_host("an array to be saved", value)
         if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
             return "array", _dataset(parent, name, value)
         group = parent.create_group(name, track_order=True)

@@ -24,7 +24,7 @@ def observers(observe: Observe | None, state: MPS) -> dict[str, Callable[[MPS], 
 
 def _observer(name: str, what: Any, start: MPS) -> Callable[[MPS], Any]:
     if callable(what):
-        return lambda state: _on_host(name, what(state))
+        return lambda state: on_host(f"the value of observe[{name!r}]", what(state))
     if hasattr(what, "to_mpo"):
         raise TypeError(f"observe[{name!r}] is an OpSum; call its to_mpo()")
     if isinstance(what, MPO):
@@ -35,9 +35,9 @@ def _observer(name: str, what: Any, start: MPS) -> Callable[[MPS], Any]:
     return lambda state: state.expect(what)
 
 
-def _on_host(name: str, value: Any) -> Any:
+def on_host(what: str, value: Any) -> Any:
     if hasattr(value, "device") and not isinstance(value, np.ndarray | np.generic):
-        return host_array(f"the value of observe[{name!r}]", value)
+        return host_array(what, value)
     return value
 
 

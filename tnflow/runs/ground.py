@@ -121,14 +121,16 @@ class Descent:
                 bar.update()
 
             while not self.main.finished:
-                yield sweep(self.main)
+                sweep(self.main)
+                yield
             if self.scouts and self.main.memory["converged"]:
                 scout = Scout(self.main)
                 second = self.second = self.second or Search(
                     self.operator, self._random(self.start.sector), self.method, self.lower
                 )
                 while not (second.finished or scout.is_hopeless(second)):
-                    yield sweep(second, hold_bond=not second.records)
+                    sweep(second, hold_bond=not second.records)
+                    yield
                 self._second_won = scout.has_won(second)
 
     _second_won = False

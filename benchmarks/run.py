@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks import comparisons, races
+from benchmarks import comparisons, long_runs, races
 from benchmarks.cases import GROUND_STATES, QUENCHES
 from benchmarks.figures import Figure
 from benchmarks.jobs import Runner
@@ -32,6 +32,8 @@ ROWS: dict[str, Callable[[Runner], list[Figure]]] = {
     "memory": comparisons.memory,
     "mpo-build": comparisons.mpo_build,
     "xy-energies": comparisons.xy_energies,
+    "scan": long_runs.scan_speedup,
+    "checkpoint": long_runs.checkpoint_cost,
 }
 
 

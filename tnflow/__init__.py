@@ -1,6 +1,6 @@
 """tnflow: TDVP and DMRG for matrix product states, on NumPy, PyTorch or CuPy."""
 
-from . import models
+from . import interop, models
 from ._checks import AccuracyWarning
 from ._version import __version__
 from .algorithms.methods import DMRG, TDVP, TEBD
@@ -14,12 +14,14 @@ from .engine import Engine, EngineError, use_backend
 from .linalg.einsum import contract
 from .runs.accuracy import projection_error
 from .runs.checkpoints import Checkpoint
+from .runs.comparison import compare
 from .runs.evolution import evolve, steps, thermal
 from .runs.files import load, save
 from .runs.ground import ground_state
 from .runs.memory import estimate_memory
 from .runs.response import dynamic_correlation
-from .runs.results import Evolution, GroundState, Thermal
+from .runs.results import Evolution, GroundState, Scan, Thermal
+from .runs.scan import scan
 
 __all__ = [
     "DMRG",
@@ -34,10 +36,12 @@ __all__ = [
     "Evolution",
     "GroundState",
     "OpSum",
+    "Scan",
     "Site",
     "Thermal",
     "__version__",
     "bosons",
+    "compare",
     "contract",
     "dynamic_correlation",
     "electrons",
@@ -46,11 +50,13 @@ __all__ = [
     "fermions",
     "ground_state",
     "models",
+    "interop",
     "load",
     "product_state",
     "projection_error",
     "random_state",
     "save",
+    "scan",
     "spin",
     "spin_half",
     "steps",

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 from conftest import ENGINES
-from exact import evolved, matrix_of
+from exact import evolved, matrix_of, mpo_of
 from formats import write
 from long_work import OBSERVE, assert_same, chain
 from numpy.testing import assert_allclose
@@ -58,6 +58,21 @@ def test_own_and_mixed_sites_come_back(path):
     assert_same(back, psi, tol=0)
     assert_same(back.sites[3].operators, own.operators)
     assert_same(back.sites[3].states, own.states)
+
+
+def test_a_long_projector_survives_a_file_and_tells_checkpoints_apart(path):
+    def with_projector(weight):
+        string = [item for site in range(100) for item in (np.diag([1, 0]), site)]
+        return mpo_of(tn.spin_half(100), [(1.0, "X", 0), (weight, *string)])
+
+    H = with_projector(0.1)
+    up = tn.product_state(H.sites, "up")
+    assert up.expect(reloaded(path, H) + H) == pytest.approx(0.2)
+    path.unlink()
+    for same in H, with_projector(0.3 - 0.2):
+        tn.evolve(same, up, [0], tn.TDVP(0.1), checkpoint=path)
+    with pytest.raises(ValueError, match="another Hamiltonian"):
+        tn.evolve(with_projector(0.2), up, [0], tn.TDVP(0.1), checkpoint=path)
 
 
 def test_plain_values_come_back(path):

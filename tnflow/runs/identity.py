@@ -23,11 +23,23 @@ def hamiltonian_difference(stored: Sequence[MPO], given: Sequence[MPO]) -> str |
 def _same_operator(first: MPO, second: MPO) -> bool:
     if first._constant == second._constant and all(map(np.array_equal, first._arrays, second._arrays)):
         return True
+    if first._parts or second._parts:  # long products of projectors are too faint to show in the norm of a difference
+        if not (first._parts and second._parts and all(map(_close, first._parts[1], second._parts[1]))):
+            return False
+        first, second = (
+            MPO._of(op.sites, rest, op._constant, op.error, op._engine)
+            for op, rest in ((first, first._parts[0]), (second, second._parts[0]))
+        )
     n, scale = len(first.sites), max(first._scale, second._scale)
     # Rounding can tip a lossy compression into keeping one channel more or fewer.
     allowed = 1e-11 * scale + min(math.sqrt(n) * min(first.error, second.error), 1e-7 * scale)
     difference = first.without_charges() - second.without_charges()
     return difference._scale <= allowed and abs(difference._constant) <= n * allowed + 1e-13 * abs(first._constant)
+
+
+def _close(first: np.ndarray, second: np.ndarray) -> bool:
+    noise = 1e-14 * np.abs(first[:-1, :, :, 1:]).max()  # without the two identities, which have no units
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-11, atol=noise)
 
 
 def state_ratio(stored: MPS, given: MPS, single: bool) -> complex | None:

@@ -77,7 +77,7 @@ class Writer:
             return "MPS", {"sites": value.sites, "log_norm": float(value.log_norm), "center": value.center}
         if isinstance(value, MPO):
             members = {"sites": value.sites, "constant": value._constant, "error": value.error}
-            return "MPO", members | {"tensors": list(value._arrays)}
+            return "MPO", members | {"tensors": list(value._arrays), "parts": value._parts}
         if isinstance(value, Chain):
             distinct = list({id(site): site for site in value}.values())
             numbers = {id(site): k for k, site in enumerate(distinct)}
@@ -175,7 +175,8 @@ class Reader:
                 return self.read(node["0"])._purified
             case "MPO":
                 sites, arrays, constant, error = (self.read(node[k]) for k in ("sites", "tensors", "constant", "error"))
-                return MPO._of(sites, arrays, constant, error, self._engine)
+                parts = self.read(node["parts"]) if "parts" in node else None
+                return MPO._of(sites, arrays, constant, error, self._engine, parts)
             case "MPS":
                 return self._state(node)
         if kind not in RECORDS:

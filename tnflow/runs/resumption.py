@@ -79,7 +79,7 @@ class _KeptEvolution:
         def contents() -> tuple[Any, dict[str, Any]]:
             run = self.history.result(count, landed["state"], self.method)
             resume = {
-                "hamiltonian": list(trajectory.hamiltonian.operators),
+                "hamiltonian": trajectory.operators,
                 "drives": np.array(self.drives[:steps]),
                 "start": trajectory.start,
                 "rate": trajectory.rate,
@@ -126,7 +126,7 @@ class _KeptEvolution:
 
     def _other_problem(self, stored: dict[str, Any]) -> str | None:
         trajectory, hamiltonian = self.trajectory, self.trajectory.hamiltonian
-        if cause := hamiltonian_difference(stored["hamiltonian"], hamiltonian.operators):
+        if cause := hamiltonian_difference(stored["hamiltonian"], trajectory.operators):
             return cause
         if stored["rate"] != trajectory.rate:
             return f"it was made with imaginary={not stored['rate'].imag}"

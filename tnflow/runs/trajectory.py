@@ -17,7 +17,7 @@ from ..algorithms.tdvp_auto import AutoStepper
 from ..algorithms.tebd import TebdStepper
 from ..chain.mps import MPS
 from ..chain.site import numeric_array
-from ..sweep.hamiltonian import Hamiltonian, HamiltonianLike
+from ..sweep.hamiltonian import Hamiltonian, HamiltonianLike, split_terms
 from .accuracy import ERROR_PARTS, Watch, step_with_errors
 from .memory import explained_memory_errors, warn_if_too_large
 from .observers import Observe, observers, stacked
@@ -103,6 +103,7 @@ class Trajectory:
         self.method, self.rate, self.estimate_error = method, rate, bool(estimate_error)
         self.start, self.observers = psi, observers(observe, psi)
         self.observed_operators = [name for name, what in (observe or {}).items() if not callable(what)]
+        self.operators = [operator for operator, _ in split_terms(H)]  # as given, and so never purified
         self.midpoint = math.nan  # of the last step
         self.stepper, self.position = make_stepper(self.hamiltonian, psi, method, rate), Position()
         self.hamiltonian.coefficients(float(self.times[0]))

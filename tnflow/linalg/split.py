@@ -6,6 +6,7 @@ mirror image. The code is written for +1; for -1 it works on the transposed bloc
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -113,13 +114,11 @@ def truncate(tensor: Tensor, direction: int, rule: Truncation, expected_weight: 
         elif weight <= PIVOTED_UP_TO / 4 and size >= PIVOTED_FROM:
             drivers.insert(0, "pivoted")
     for driver in drivers:
-        try:
+        with contextlib.suppress(*failures):
             return _truncate_with(driver, tensor, blocks, direction, rule)
-        except failures as error:
-            failure = error
     raise FloatingPointError(
         f"every driver failed to factorise a tensor of shape {tensor.shape}: it holds NaN or has overflowed"
-    ) from failure
+    )
 
 
 def _truncate_with(driver: str, tensor: Tensor, blocks: dict[Charge, Array], direction: int, rule: Truncation) -> Split:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import cmath
+import gc
 import itertools
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from contextlib import contextmanager
+from typing import NamedTuple
 
 from ..chain import canonical
 from ..chain.mpo import MPO
@@ -76,8 +77,20 @@ class Frame:
             self.put(site, tensor)
         self.centre, self.log_norm = state.center, state.log_norm
 
-    def scope(self) -> AbstractContextManager[Any]:
-        return self.state()._scope()
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """Around one step or sweep. Planning makes many small objects, and no cycle that holds an array.
+
+        Python's cycle collector would spend a twentieth of a charged run on them, so it waits until the end.
+        """
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            with self.state()._scope():
+                yield
+        finally:
+            if collecting:
+                gc.enable()
 
     def bond_dims(self) -> list[int]:
         return [tensor.shape[0] for tensor in self.tensors[1:]]

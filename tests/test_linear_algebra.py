@@ -1,0 +1,156 @@
+"""The layer under the sweeps: block-sparse graphs against einsum, splits against a dense SVD, and Krylov."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+from tnflow.engine import current_engine
+from tnflow.linalg import reorder
+from tnflow.linalg.enlarge import enlarge
+from tnflow.linalg.graph import Graph
+from tnflow.linalg.krylov import MAX_BASIS, exponential, lowest_eigenpair
+from tnflow.linalg.legs import Leg
+from tnflow.linalg.plans import plan_cache
+from tnflow.linalg.split import Truncation, truncate
+from tnflow.linalg.tensor import Tensor, upload
+
+SYMMETRIES = [(), (0,), (3,), (0, 2)]
+JOIN = Graph("AsB, BC -> As|C")
+
+
+def gaussian(rng, *shape):
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def random_leg(rng, dim, moduli):
+    charges = [[rng.integers(n) if n else rng.integers(-1, 2) for n in moduli] for _ in range(dim)]
+    return Leg.of(map(tuple, charges if rng.random() < 0.3 else sorted(charges)), moduli)
+
+
+def random_tensor(rng, legs, split):
+    return Tensor.from_dense(gaussian(rng, *(leg.dim for leg in legs)), legs, split, current_engine())
+
+
+@pytest.mark.parametrize("moduli", SYMMETRIES, ids=str)
+@pytest.mark.parametrize("copy_tiles_from", [0, 10**9], ids=["tiles", "gather"])
+@pytest.mark.parametrize(
+    "equation", ["AwB, BsC, wtsv, AtD* -> Dv|C", "aAB, aCD, uvst, BstC -> Au|vD", "wAB, wus -> Au|Bs", "AsB, AsB* -> |"]
+)
+def test_graphs_agree_with_einsum(engine, moduli, copy_tiles_from, equation, monkeypatch):
+    monkeypatch.setattr(reorder, "COPY_TILES_FROM", copy_tiles_from)
+    monkeypatch.setattr(reorder, "COPY_TILES_IN_LOOPS_FROM", copy_tiles_from)
+    graph, rng = Graph(equation), np.random.default_rng([len(moduli), copy_tiles_from, len(equation)])
+    for _ in range(4):
+        open_legs, tensors = {}, []
+        for k, labels in enumerate(graph.inputs):
+            for x in labels:
+                dim = int(rng.integers(1, 9 if x.isupper() else 4))
+                open_legs[x] = open_legs[x].dual if x in open_legs else random_leg(rng, dim, moduli)
+            legs = [open_legs[x].dual if k in graph.conjugated else open_legs[x] for x in labels]
+            tensors.append(random_tensor(rng, legs, int(rng.integers(1, len(legs)))))
+        arrays = [t.to_dense().conj() if k in graph.conjugated else t.to_dense() for k, t in enumerate(tensors)]
+        expected = np.einsum(",".join(graph.inputs) + "->" + graph.output.labels, *arrays, optimize=True)
+        result = graph(*tensors)
+        np.testing.assert_allclose(result.to_dense(), expected, atol=1e-11)
+        if not graph.conjugated:
+            bound = graph.bind(*tensors)[0](tensors[-1].data)
+            np.testing.assert_allclose(result.like(bound).to_dense(), expected, atol=1e-11)
+
+
+def test_the_plan_cache_stays_within_its_budget(monkeypatch):
+    monkeypatch.setattr(plan_cache, "budget", 200_000)
+    rng = np.random.default_rng(0)
+    for size in range(2, 200):
+        a, s, b = (random_leg(rng, dim, (0,)) for dim in (size, 2, 5))
+        JOIN(random_tensor(rng, [a, s, b], 1), random_tensor(rng, [b.dual, a], 1))
+    assert 100_000 < plan_cache.nbytes <= 200_000
+    assert len(plan_cache._entries) < 100
+
+
+def tensor_with_spectrum(rng, moduli, decades):
+    """Of shape (60, 2, 100), with singular values that fall over `decades`, shared at random among its blocks."""
+    legs = [random_leg(rng, dim, moduli) for dim in (60, 2, 100)]
+    tensor, blocks = random_tensor(rng, legs, 2), {}
+    for charge, (_, shape) in tensor.layout.blocks.items():
+        u, s, v = np.linalg.svd(gaussian(rng, *shape), full_matrices=False)
+        blocks[charge] = upload(tensor.engine, u * 10 ** (-decades * rng.random(len(s))) @ v)
+    return Tensor.from_blocks(blocks, tensor.layout, tensor.engine)
+
+
+@pytest.mark.parametrize("moduli", [(), (2,)], ids=str)
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize(
+    ("rule", "expected_weight", "excess"),
+    [
+        (Truncation(20, driver="svd"), 0.0, 1e-6),
+        (Truncation(20, driver="eigh"), 0.0, 1e-6),
+        (Truncation(20), 0.0, 1e-6),  # the guess is wrong, so pivoted QR must be turned down
+        (Truncation(85), 1e-3, 1e-3),  # here the Gram matrix must
+        (Truncation(None, 1e-8), 0.0, 1e-5),
+        (Truncation(None, 1e-20), 0.0, 30),  # pivoted QR: within the weight asked for, but not the best
+    ],
+)
+def test_truncation_ranks_all_blocks_and_reports_what_it_lost(engine, moduli, direction, rule, expected_weight, excess):
+    tensor = tensor_with_spectrum(np.random.default_rng(3), moduli, 12)
+    matrix = tensor.to_dense().reshape(120, 100)
+    split = truncate(tensor, direction, rule, expected_weight)
+    left, right = (t.to_dense() for t in (split.isometry, split.centre)[::direction])
+    left, right = left.reshape(120, -1), right.reshape(-1, 100)
+    isometry = left if direction > 0 else right.conj().T
+    np.testing.assert_allclose(isometry.conj().T @ isometry, np.eye(split.kept), atol=1e-12)
+    rebuilt = left @ right * np.sqrt(1 - split.discarded)
+    lost = np.linalg.norm(matrix / np.linalg.norm(matrix) - rebuilt) ** 2
+    tails = np.cumsum(np.linalg.svd(matrix, compute_uv=False)[::-1] ** 2)[::-1] / np.linalg.norm(matrix) ** 2
+    assert split.discarded == pytest.approx(lost, rel=1e-3, abs=0)
+    assert lost <= tails[split.kept] * (1 + excess)
+    if rule.max_bond:
+        assert split.kept == rule.max_bond
+    else:
+        assert lost <= rule.discarded_weight < tails[split.kept - 6]
+
+
+@pytest.mark.parametrize("moduli", [(), (0,)], ids=str)
+def test_enlarging_keeps_the_tensor_and_takes_in_the_candidates(engine, moduli):
+    rng = np.random.default_rng(5)
+    a, s, b, c = (random_leg(rng, dim, moduli) for dim in (20, 2, 4, 5))
+    tensor, candidate = random_tensor(rng, [a, s, b], 2), random_tensor(rng, [a, s, c], 2)
+    split = truncate(tensor, 1, Truncation())
+    isometry, centre, limited = enlarge(split.isometry, split.centre, [candidate], 1, 10, 1e-8)
+    basis, wanted = isometry.to_dense().reshape(40, -1), candidate.to_dense().reshape(40, -1)
+    assert not limited and basis.shape[1] == 9
+    np.testing.assert_allclose(basis @ (basis.conj().T @ wanted), wanted, atol=1e-12)
+    np.testing.assert_allclose(JOIN(isometry, centre).to_dense() * split.norm, tensor.to_dense(), atol=1e-12)
+    assert enlarge(split.isometry, split.centre, [candidate], 1, 2, 1e-8)[2]
+
+
+def krylov_problem(hermitian):
+    rng, engine = np.random.default_rng(1), current_engine()
+    matrix, start = gaussian(rng, 150, 150) / 12, gaussian(rng, 150)
+    matrix, start = (matrix + matrix.conj().T) / 2 if hermitian else matrix, start / np.linalg.norm(start)
+    on_engine = upload(engine, matrix)
+    return matrix, start, (lambda x: on_engine @ x, upload(engine, start), engine)
+
+
+@pytest.mark.parametrize("hermitian", [True, False])
+@pytest.mark.parametrize("z", [-0.05j, -40j, -0.3, -15.0])
+@pytest.mark.parametrize("tol", [1e-6, 1e-11])
+def test_exponential_meets_its_tolerance_and_knows_its_error(engine, hermitian, z, tol):
+    matrix, start, arguments = krylov_problem(hermitian)
+    result = exponential(*arguments, z, tol, hermitian)
+    exact = scipy.linalg.expm(z * matrix) @ start
+    found = np.exp(result.log_norm) * current_engine().download(result.vector)
+    error = np.linalg.norm(found - exact) / np.linalg.norm(exact)
+    assert error < 10 * tol and error < 3 * result.error + 1e-13
+    if abs(z) < 1:
+        assert result.products <= MAX_BASIS / 2  # it stopped early
+    if z == -40j:
+        assert result.products > MAX_BASIS  # it split the step
+
+
+def test_lanczos_restarts_until_the_residual_is_met(engine):
+    matrix, _, arguments = krylov_problem(True)
+    pair = lowest_eigenpair(*arguments, 1e-10, 1000)
+    vector = current_engine().download(pair.vector)
+    assert pair.products > MAX_BASIS
+    assert pair.value == pytest.approx(np.linalg.eigvalsh(matrix)[0], abs=1e-12)
+    assert np.linalg.norm(matrix @ vector - pair.value * vector) < 2e-10

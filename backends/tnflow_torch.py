@@ -67,6 +67,17 @@ class TorchEngine(Engine):
     def read(self, *scalars: Array) -> list[Any]:
         return [scalar.item() for scalar in scalars] if self.device.type == "cpu" else super().read(*scalars)
 
+    def reveal_rank(self, blocks: Sequence[Array]) -> list[tuple[Array, Array]]:
+        # PyTorch has no pivoted QR, and on the CPU it shares its memory with NumPy.
+        found = get_engine("numpy", self.precision).reveal_rank([self.download(block) for block in blocks])
+        return [(self.upload(u), self.upload(s)) for u, s in found]
+
+    def add_multiple(self, total: Array, factor: Any, vector: Array) -> None:
+        if isinstance(factor, torch.Tensor):
+            total.addcmul_(vector, factor)
+        else:
+            total.add_(vector, alpha=factor)
+
     @contextmanager
     def scope(self, block_size: int) -> Iterator[None]:
         threads = torch.get_num_threads()
@@ -93,6 +104,8 @@ class TorchEngine(Engine):
 
 
 class CudaEngine(TorchEngine):
+    reveal_rank = Engine.reveal_rank  # by SVD, which keeps the blocks on the device
+
     def describe(self) -> str:
         return f"torch {torch.__version__}, {torch.cuda.get_device_name(self.device)}"
 
@@ -125,6 +138,8 @@ class CudaEngine(TorchEngine):
 class MpsEngine(TorchEngine):
     """Apple's GPU multiplies, and the host factorises: the device has no SVD, no `eigh` and no complex QR."""
 
+    add_multiple = Engine.add_multiple  # only the plainest kernels are sure to take complex numbers
+
     def describe(self) -> str:
         return f"torch {torch.__version__}, Apple GPU"
 
@@ -136,6 +151,9 @@ class MpsEngine(TorchEngine):
 
     def qr(self, blocks: Sequence[Array]) -> list[tuple[Array, Array]]:
         return self._on_host(blocks, lambda host, matrices: host.qr(matrices))
+
+    def reveal_rank(self, blocks: Sequence[Array]) -> list[tuple[Array, Array]]:
+        return self._on_host(blocks, lambda host, matrices: host.reveal_rank(matrices))
 
     def _on_host(self, blocks: Sequence[Array], factorise: Callable[[Engine, list[np.ndarray]], Any]) -> list[Any]:
         """One transfer down and two up, however many blocks there are."""

@@ -26,7 +26,7 @@ def add_flags(parser: ArgumentParser) -> None:
     def flag(name: str, meaning: str, **options: object) -> None:
         parser.add_argument(name, help=f"{meaning} (default: %(default)s)", **options)  # type: ignore[arg-type]
 
-    flag("--sites", "length of the chain", type=at_least(2), default=31)
+    flag("--sites", "length of the chain; only an odd one has a signal", type=at_least(2), default=31)
     flag("--alpha", "couplings fall as 1 / distance^alpha", type=positive, default=3.0)
     flag("--bond", "largest bond", type=at_least(2), default=32)
     flag("--dt", "longest time step", type=positive, default=0.125)
@@ -66,6 +66,9 @@ def run(flags: Namespace) -> int:
     _say("evolution", f"to t = {flags.time:g}, order {flags.order}, dt at most {flags.dt:g}, bond at most {flags.bond}")
     _say("signal", f"at most {values.max():.4f}; on the kicked site at the end, {values[-1, n // 2]:.4f}")
 
+    if n % 2 == 0:
+        _say("note", "flipping all spins is a symmetry of an even chain's ground state, so it has no signal; try odd")
+
     coarse = dataclasses.replace(method, dt=2 * flags.dt, max_bond=flags.bond * 2 // 3)
     change = np.abs(signal(ground, times[::2], coarse) - values[::2]).max()
     _say(
@@ -99,7 +102,8 @@ def _draw(times: np.ndarray, values: np.ndarray, flags: Namespace) -> None:
 
     figure, floor = Figure(figsize=(6.4, 4.4), layout="constrained"), 1e-5
     axes, distances = figure.subplots(), np.arange(flags.sites) - flags.sites // 2
-    mesh = axes.pcolormesh(distances, times, np.maximum(values, floor), norm=LogNorm(floor), cmap="magma")
+    scale = LogNorm(floor, max(values.max(), 0.1))
+    mesh = axes.pcolormesh(distances, times, np.maximum(values, floor), norm=scale, cmap="magma")
     axes.set(xlabel="distance from the kick", ylabel="time × J", ylim=(0, times[-1]))
     axes.set_title(f"Long-range XY chain: {flags.sites} sites, α = {flags.alpha:g}")
     figure.colorbar(mesh, label=r"change in $\langle X_r(t) \rangle$, absolute value", extend="min")

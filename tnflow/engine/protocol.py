@@ -47,7 +47,7 @@ class Engine:
     def __init__(self, name: str, precision: str) -> None:
         self.name = name
         self.precision = precision
-        self.host_real = np.dtype(np.float64 if precision == "double" else np.float32)
+        self.host_real: np.dtype[Any] = np.dtype(np.float64 if precision == "double" else np.float32)
         self.host_complex = np.result_type(self.host_real, np.complex64)
         self.eps = float(np.finfo(self.host_real).eps)
         sample = self.upload(np.zeros(1, self.host_real))

@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-stand-ins lint bench
 
 demo: .venv/.plot
 	$(BIN)/tnflow demo $(ARGS)
 
 test: .venv/.test
 	$(BIN)/python -m pytest -n auto $(ARGS)
+
+# All of the physics on the stand-in GPUs; `make test` runs a part of it.
+test-stand-ins: .venv/.test
+	TNFLOW_TEST_STAND_INS=1 TNFLOW_TEST_ENGINES=cupy:1,torch:cuda:1 $(BIN)/python -m pytest -n auto tests/physics $(ARGS)
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -24,6 +28,14 @@ $(BIN)/python:
 .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
+
+# The tests check our calls against the real CuPy. It stays off the import path, where it would clash with a user's own.
+ifeq ($(shell uname -s),Linux)
+test: .venv/cupy-wheel/cupy
+endif
+
+.venv/cupy-wheel/cupy: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-deps --target $(@D) cupy-cuda13x==14.2.0 "cuda-pathfinder==1.*"
 
 ifneq ($(filter torch%,$(TNFLOW_BACKEND)),)
 demo: .venv/torch

@@ -1,0 +1,37 @@
+"""What the stand-in devices count, and the faults that a test can order from them."""
+
+from collections import Counter
+
+counts = Counter()
+"""Of "reads" and "uploads" with their "entries read" and "entries uploaded", and of "waits" for a solver's status."""
+
+faults = {}
+"""For "svd", "eigh" or "qr": how each call fails. "status" is a failure that the solver reports, with a result that
+is slightly wrong; "nan" is one that it does not report; "error" is a bad return code."""
+
+largest_array = None
+"""In entries. A larger one is refused as out of memory."""
+
+calls = set()
+"""(name, number of positional arguments, keywords) of each use of CuPy."""
+
+
+def read(entries):
+    counts["reads"] += 1
+    counts["entries read"] += entries
+
+
+def uploaded(entries):
+    counts["uploads"] += 1
+    counts["entries uploaded"] += entries
+
+
+def fault_of(routine):
+    counts[routine] += 1
+    if routine in faults:
+        counts["faults"] += 1
+    return faults.get(routine)
+
+
+def is_too_large(entries):
+    return largest_array is not None and entries > largest_array

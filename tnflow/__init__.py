@@ -22,6 +22,7 @@ from .runs.memory import estimate_memory
 from .runs.response import dynamic_correlation
 from .runs.results import Evolution, GroundState, Scan, Thermal
 from .runs.scan import scan
+from .runs.spectral import spectral_function
 
 __all__ = [
     "DMRG",
@@ -57,6 +58,7 @@ __all__ = [
     "random_state",
     "save",
     "scan",
+    "spectral_function",
     "spin",
     "spin_half",
     "steps",

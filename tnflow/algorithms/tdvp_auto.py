@@ -50,6 +50,8 @@ class _Signs:
 
 
 class AutoStepper(TdvpStepper):
+    leniency = 1.0  # a factor on the allowance, which the error estimate lowers in its reference steps
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._limits = bond_limits(self.frame.sites)
@@ -115,8 +117,8 @@ class AutoStepper(TdvpStepper):
 
     def _allowance(self, phase: float) -> float:
         """The amplitude that a step may miss: a small part of its own error, or what truncation loses anyway."""
-        own_error = min(1e-2 * min(phase, 1.0) ** (self.method.order + 1), 1e-5)
-        return max(own_error, 10 * math.sqrt(self._weight(phase)), 40 * self.frame.engine.eps, 1e-13)
+        own_error, eps = min(1e-2 * min(phase, 1.0) ** (self.method.order + 1), 1e-5), self.frame.engine.eps
+        return max(self.leniency * max(own_error, 2 * math.sqrt(self._weight(phase))), 40 * eps, 1e-13)
 
     def _one_site_sweep(self, z: complex, and_back: bool) -> None:
         frame = self.frame

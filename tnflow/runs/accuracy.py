@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 from .._checks import one_of, warn
-from ..algorithms.stepper import Report, Stepper
+from ..algorithms.stepper import WEIGHTS, Report, Stepper
+from ..algorithms.tdvp_auto import AutoStepper
 from ..chain.mpo import MPO
 from ..chain.mps import MPS
 from ..linalg.split import Truncation, ZeroTensorError
@@ -15,6 +17,8 @@ from ..sweep.residual import gram_size, residuals
 ERROR_PARTS = ("truncation", "projection", "time_step", "krylov")
 SPOILT_AMPLITUDE = 1e-3
 SPOILT_WEIGHT = 1e-2
+LOOSE_KRYLOV = 1e-9
+MARGIN = 1.5  # on errors that are measured as a difference between two routes
 
 
 def projection_error(H: MPO, psi: MPS, scheme: str = "one-site") -> float:
@@ -50,21 +54,48 @@ def _distance(first: MPS, second: MPS) -> float:
         return 0.0
 
 
+def _reference(stepper: Stepper, strict: bool) -> Stepper:
+    """A fork without any loose Krylov tolerance. If `strict`, "auto" also grades its steps more finely."""
+    fork = stepper.fork()
+    if _has_loose_krylov(stepper):
+        fork.method = dataclasses.replace(fork.method, krylov_tol=LOOSE_KRYLOV / 10)
+    if strict and isinstance(fork, AutoStepper):
+        fork.leniency = 0.1
+    return fork
+
+
+def _has_loose_krylov(stepper: Stepper) -> bool:
+    return (getattr(stepper.method, "krylov_tol", None) or 0.0) > LOOSE_KRYLOV
+
+
+def _cut_amplitude(stepper: Stepper, report: Report) -> float:
+    """Cuts at different bonds are nearly orthogonal; those of successive sweeps may add up."""
+    passes = len(WEIGHTS[stepper.method.order]) * (1 if isinstance(stepper, AutoStepper) else 2)
+    sweeps = max(passes, report.splits / max(1, stepper.frame.n - 1))
+    # On fixed bonds `unresolved` is only a guess at the projection error, which is measured.
+    return math.sqrt(sweeps * report.discarded) + math.sqrt(0.0 if report.fixed_bonds else sweeps * report.unresolved)
+
+
 def step_with_errors(stepper: Stepper, time: float, dt: float) -> tuple[Report, dict[str, float]]:
     """Take a step, and estimate what it adds to the distance from the exact state."""
-    start, finer = stepper.frame.state(), stepper.fork()
+    start, finer = stepper.frame.state(), _reference(stepper, strict=True)
+    converged = _reference(stepper, strict=False) if _has_loose_krylov(stepper) else None
     report = stepper.step(time, dt)
+    end, krylov = stepper.frame.state(), report.krylov_error
+    if converged:  # the solver's own figures are bounds, and most of them cancel against the backward steps
+        krylov = converged.step(time, dt).krylov_error
+        krylov += min(report.krylov_error, MARGIN * _distance(converged.frame.state(), end))
+        end = converged.frame.state()
     halves = finer.step(time, dt / 2), finer.step(time + dt / 2, dt / 2)
-    end = stepper.frame.state()
     rate = max(_projection_rate(stepper, state, t, report) for state, t in ((start, time), (end, time + dt)))
-    # Cuts at different bonds are nearly orthogonal; those of successive sweeps may add up.
-    sweeps = max(1.0, report.splits / max(1, stepper.frame.n - 1))
-    truncation = math.sqrt(sweeps * report.discarded)
-    difference = _distance(end, finer.frame.state())
+    truncation, difference = _cut_amplitude(stepper, report), _distance(end, finer.frame.state())
     # The two routes also differ by what each has cut, which is no error of the time step.
     explained = max(truncation, rate * abs(dt) / 2, *(math.sqrt(half.discarded) for half in halves))
-    time_step = math.sqrt(max(0.0, difference**2 - explained**2)) / (1 - 0.5**stepper.method.order)
-    return report, dict(zip(ERROR_PARTS, (truncation, rate * abs(dt), time_step, report.krylov_error)))
+    time_step = MARGIN * math.sqrt(max(0.0, difference**2 - explained**2)) / (1 - 0.5**stepper.method.order)
+    projection = rate * abs(dt)
+    if isinstance(stepper, AutoStepper):  # it projects only where max_bond stops a bond from growing
+        truncation, projection = truncation + projection, 0.0
+    return report, dict(zip(ERROR_PARTS, (truncation, projection, time_step, krylov)))
 
 
 class Watch:
@@ -81,11 +112,12 @@ class Watch:
 
     def after_step(self, time: float, report: Report, last: bool) -> None:
         totals, method = self._totals, self._stepper.method
-        if totals["discarded_weight"] > SPOILT_WEIGHT:
+        weight = totals["discarded_weight"] * max(1.0, self._coherent_steps() / 4)
+        if weight > SPOILT_WEIGHT:
             self._say(
                 "truncation",
-                f"by t = {time:g} truncation has discarded a weight of {totals['discarded_weight']:.1e}; "
-                "raise max_bond or lower discarded_weight",
+                f"by t = {time:g} truncation has discarded a weight of {totals['discarded_weight']:.1e}, which may "
+                "have moved the state by a tenth of its norm or more; raise max_bond or lower discarded_weight",
             )
         if self._stepper.rate.real and report.krylov_error > SPOILT_AMPLITUDE + 100 * self._stepper.frame.n * (
             method.krylov_tol or 1e-6 if report.products else 0
@@ -97,6 +129,13 @@ class Watch:
             )
         if getattr(method, "scheme", "auto") != "auto" and "projection" not in self._said and self._is_due(last):
             self._check_projection(time, report)
+
+    def _coherent_steps(self) -> float:
+        """Steps within one inverse coupling cut the same thing, so their amplitudes add, and not their weights."""
+        stepper, totals = self._stepper, self._totals
+        if stepper.rate.real:  # imaginary time forgets its errors
+            return 1.0
+        return totals["steps"] / max(1.0, totals["elapsed"] * stepper.frame.scale)
 
     def _is_due(self, last: bool) -> bool:
         """The check costs up to a step or two, so large runs get it only at ever longer intervals."""

@@ -15,7 +15,7 @@ from ..chain.mps import MPS
 from ..chain.site import Operator
 from ..linalg.split import ZeroTensorError
 from ..sweep.hamiltonian import Hamiltonian, HamiltonianLike
-from ..sweep.residual import residuals
+from ..sweep.residual import gram_size, residuals
 from .evolution import steps
 from .trajectory import checked_times
 
@@ -39,7 +39,7 @@ def dynamic_correlation(
 
     Args:
         eigenstate: whether `psi` itself only gains a phase, which saves one evolution. By default this is
-            assumed if its energy variance bounds the error below 1e-5.
+            assumed if its energy variance bounds the error below 1e-5, and MPO width × bond is at most 4096.
     """
     hamiltonian, times = Hamiltonian.acting_on(H, psi), checked_times("times", times)
     psi, sites, site = psi.normalized(), psi.sites, psi.sites.checked(site)
@@ -68,4 +68,6 @@ def dynamic_correlation(
 def _is_stationary(hamiltonian: Hamiltonian, psi: MPS, duration: float) -> bool:
     if not hamiltonian.is_static:
         return False
-    return math.sqrt(residuals(hamiltonian.at(0.0), psi).variance) * duration < 1e-5
+    operator = hamiltonian.at(0.0)
+    # Beyond this size the variance would take more memory than the evolution that it might save.
+    return gram_size(operator, psi) <= 4096 and math.sqrt(residuals(operator, psi).variance) * duration < 1e-5

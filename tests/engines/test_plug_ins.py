@@ -114,3 +114,33 @@ def test_peak_memory_counts_what_is_held_at_once(engine):
             del pair
 
     assert chosen.peak_memory(work) == pytest.approx(2 * 2**20, rel=0.05)
+
+
+def test_blas_limit_works_from_any_thread_and_is_lifted():
+    code = """
+import threading, scipy.linalg
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info
+from tnflow.engine.threads import one_blas_thread
+
+def threads():
+    return max(pool["num_threads"] for pool in threadpool_info())
+
+def held(inside=None, leave=None):
+    with one_blas_thread():
+        found = threads()
+        if inside:
+            inside.set()
+            leave.wait()
+    return found
+
+before, inside, leave = threads(), threading.Event(), threading.Event()
+with ThreadPoolExecutor(1) as pool:
+    assert held() == pool.submit(held).result() == 1
+    with one_blas_thread():  # the first thread in is not the last one out
+        late = pool.submit(held, inside, leave)
+        inside.wait()
+    leave.set()
+    assert late.result() == 1 and threads() == before
+"""
+    output_of("-c", code, OPENBLAS_NUM_THREADS=2, OMP_NUM_THREADS=2, MKL_NUM_THREADS=2)

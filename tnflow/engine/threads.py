@@ -11,8 +11,6 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_holders = 0
-_limiter: Any = None
 
 
 @cache
@@ -21,21 +19,20 @@ def _pools() -> Any:
 
 
 def is_held() -> bool:
-    return _holders > 0
+    return _lock.locked()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is process-wide, so the last Python thread to leave is the one that lifts it."""
-    global _holders, _limiter
-    with _lock:
-        if _holders == 0:
-            _limiter = _pools().limit(limits=1)
-        _holders += 1
-    try:
+    """The limit is process-wide, and threadpoolctl lets only the thread that set it lift it.
+
+    So the first thread in owns it. Any others share it while it lasts, and take it at their next entry.
+    """
+    if not _lock.acquire(blocking=False):
         yield
+        return
+    try:
+        with _pools().limit(limits=1):
+            yield
     finally:
-        with _lock:
-            _holders -= 1
-            if _holders == 0:
-                _limiter.restore_original_limits()
+        _lock.release()

@@ -9,7 +9,7 @@ after a global Krylov expansion (Yang and White, arXiv:2005.06104). Four control
 - A bond that leaves out more of H|ψ⟩ than it cuts gets more room, and the step is redone if that mattered.
 - Short steps cut less. Else all that a step creates would fall under `discarded_weight`, and the state freeze.
 - Bonds at `max_bond` take plain one-site updates. Every few steps they are expanded too, as a probe, and
-  this goes on for as long as the new directions displace old ones.
+  this goes on for as long as it loses much less than a plain step would.
 """
 
 from __future__ import annotations
@@ -36,17 +36,24 @@ LEAST_ROOM, MOST_ROOM = 0.125, 8.0  # new directions for each old one
 SMALL_BOND = 64  # counts as that many more old directions
 SHORT_STEP = 0.05  # in units of the inverse coupling
 PLAIN_STEPS = 5  # between probes
-DISPLACING = 0.7  # the largest dropped Schmidt value over the smallest kept one
+DISPLACING = 0.25  # expansion pays while it leaves less than this share of a plain step's loss
 
 
 @dataclasses.dataclass
 class _Signs:
-    """What one attempt at a step has shown. The numbers are amplitudes, of the worst bond."""
+    """What one attempt at a step has shown. The first four are amplitudes, of the worst bond."""
 
     leap: float = 0.0
     starved: float = 0.0  # left out for lack of room
     cut: float = 0.0
-    displaced: bool = False
+    leapt_at_cap: float = 0.0
+    offered: float = 0.0  # the weight that expansion brought to full bonds
+    lost: float = 0.0  # the weight that they then lost
+
+    def displaced(self, allowance: float) -> bool:
+        """Whether a plain step would have been notably worse."""
+        matters = max(self.leapt_at_cap, math.sqrt(self.offered)) > allowance
+        return matters and (self.leapt_at_cap > allowance or self.lost < DISPLACING * self.offered)
 
 
 class AutoStepper(TdvpStepper):
@@ -59,6 +66,7 @@ class AutoStepper(TdvpStepper):
         if "spectra" not in self.memory:
             spectra = [s.tolist() for s in self.frame.state()._spectra]
             self.memory |= {"spectra": spectra, "room": LEAST_ROOM, "plain_steps": 0, "probed_drives": []}
+            self.memory |= {"elapsed": 0.0, "loss": [0.0, 0.0, 0.0]}
 
     def _step(self, time: float, dt: float, observed: bool) -> None:
         frame, memory = self.frame, self.memory
@@ -84,15 +92,29 @@ class AutoStepper(TdvpStepper):
                 self._restore(*saved)
                 part *= min(0.5, max(1e-3, 0.7 / math.sqrt(excess))) if too_long else 1.0
                 continue
-            remaining, displaced = remaining - part, displaced or signs.displaced
+            remaining, displaced = remaining - part, displaced or signs.displaced(self._allowance(phase))
             part = remaining if remaining < 4 * part else 3 * part
+        memory["elapsed"] += abs(dt)
+        full = [b for b, d in enumerate(frame.bond_dims()) if self._cap <= d < self._limits[b]]
         if self._probing:
-            memory["plain_steps"], memory["probed_drives"] = 0 if displaced else PLAIN_STEPS, drives
+            memory["probed_drives"] = drives
+            self._plan_plain_steps(abs(dt), bool(full), displaced)
         else:
             memory["plain_steps"] -= 1
-            full = [b for b, d in enumerate(frame.bond_dims()) if self._cap <= d < self._limits[b]]
+            then, loss, power = memory["loss"]
             self.report.fixed_bonds = full
-            self.report.unresolved += sum(memory["last_discarded"][b] for b in full)
+            self.report.unresolved += loss * (memory["elapsed"] / then) ** power * dt**2 if full else 0.0
+
+    def _plan_plain_steps(self, length: float, capped: bool, displaced: bool) -> None:
+        """Plain steps cut nothing, so their loss is extrapolated from the last two probes, as a power of time."""
+        memory, now = self.memory, self.memory["elapsed"]
+        (then, earlier, _), loss = memory["loss"], (self.report.discarded + self.report.unresolved) / length**2
+        power = math.log(loss / earlier) / math.log(now / then) if 0 < earlier < loss and then < now else 0.0
+        memory["loss"] = [now, loss, min(power, 12.0)]
+        if self._cap >= max(self._limits, default=1):
+            memory["plain_steps"] = PLAIN_STEPS
+        else:
+            memory["plain_steps"] = min(PLAIN_STEPS, int(0.501 * now / length)) if capped and not displaced else 0
 
     def _saved(self) -> tuple[Any, ...]:
         memory = self.memory
@@ -109,7 +131,8 @@ class AutoStepper(TdvpStepper):
     def _first_part(self, phase: float) -> float:
         """Where a spectrum ends abruptly, H²|ψ⟩ may need directions of which H|ψ⟩ gives no sign."""
         spectra, safe = self.memory["spectra"], math.sqrt(self._allowance(phase))
-        abrupt = any(spectra[b][-1] > safe for b in self._growing(list(map(len, spectra))))
+        crossed = np.max([op.bond_dims for op in self.hamiltonian.operators], axis=0) > 2  # by some term
+        abrupt = any(crossed[b] and spectra[b][-1] > safe for b in self._growing(list(map(len, spectra))))
         return safe / phase if abrupt and safe < phase else 1.0
 
     def _weight(self, phase: float) -> float:
@@ -167,6 +190,9 @@ class AutoStepper(TdvpStepper):
         if limited:  # the basis was fitted to this same sketch, all but its spare columns
             missed *= math.sqrt(1 + most / OVERSAMPLING)
         self.report.unresolved += missed**2
+        if split.kept >= self._cap:
+            self._signs.offered += sum((self._length * norm_outside(split.isometry, part)) ** 2 for part in wanted)
+            self._signs.lost += missed**2
         self._expanded[bond] = centre.shape[0] > split.kept, missed * limited
         return centre
 
@@ -174,11 +200,13 @@ class AutoStepper(TdvpStepper):
         """Judge, from a bond's new spectrum, whether its expansion was enough."""
         signs, (grew, missed) = self._signs, self._expanded.pop(bond, (False, 0.0))
         kept, old = split.spectrum[: split.kept], np.zeros(split.kept)
+        was_full = len(self.memory["spectra"][bond]) >= self._cap
         known = self.memory["spectra"][bond][: split.kept]
         old[: len(known)] = known
         self.memory["spectra"][bond] = kept.tolist()
         leap = float(kept[kept > LEAP * old].max(initial=0)) if grew else 0.0
         cut = math.sqrt(max(split.discarded, self.rule.weight_limit(self.frame.engine)))
         signs.leap, signs.starved, signs.cut = max(signs.leap, leap), max(signs.starved, missed), max(signs.cut, cut)
-        if self._cap <= split.kept < len(split.spectrum):
-            signs.displaced |= bool(leap or split.spectrum[split.kept] > DISPLACING * kept[-1])
+        if split.kept >= self._cap:
+            signs.leapt_at_cap = max(signs.leapt_at_cap, leap)
+            signs.lost += split.discarded * was_full

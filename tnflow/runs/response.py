@@ -5,6 +5,7 @@ from __future__ import annotations
 import cmath
 import contextlib
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,7 @@ from ..linalg.split import ZeroTensorError
 from ..sweep.hamiltonian import Hamiltonian, HamiltonianLike
 from ..sweep.residual import gram_size, residuals
 from .evolution import steps
+from .results import Snapshot
 from .trajectory import checked_times
 
 
@@ -44,7 +46,7 @@ def dynamic_correlation(
     hamiltonian, times = Hamiltonian.acting_on(H, psi), checked_times("times", times)
     psi, sites, site = psi.normalized(), psi.sites, psi.sites.checked(site)
     measured = [sites.operator(a, r) for r in range(len(sites))]
-    kets = []
+    kets: list[Iterator[Snapshot]] = []
     for part in charge_parts(sites, site, sites.operator(b, site)).values():
         with contextlib.suppress(ZeroTensorError):
             kets.append(steps(H, psi.apply(part, site), times, method, progress=False if kets else progress))

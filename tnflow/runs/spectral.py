@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,7 +12,7 @@ from ..chain.site import numeric_array
 from .trajectory import checked_times
 
 # Functions of t / T, for a run of length T.
-WINDOWS = {
+WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "gaussian": lambda x: np.exp(-8 * x**2),
     "hann": lambda x: np.cos(np.pi * x / 2) ** 2,
     "none": np.ones_like,

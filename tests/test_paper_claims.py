@@ -100,3 +100,26 @@ def test_imaginary_time_without_the_backward_step_finds_the_ground_state(charged
     lowest = np.linalg.eigvalsh(matrix_of(6, terms))[0]
     assert found.sweeps[0].energy > lowest + 1e-6
     assert found.converged and found.energy == pytest.approx(lowest, abs=1e-8)
+
+
+@pytest.mark.parametrize("order", [1, 2, 4])
+def test_one_site_conserves_norm_and_energy_at_a_small_bond(engine, charged, order):
+    sites, terms = spins(8, charged), long_range_xy_terms(8, 1.5)
+    psi = tn.random_state(sites, bond=3, seed=2, dtype=complex)
+    with pytest.warns(tn.AccuracyWarning, match="projection error"):
+        run = tn.evolve(mpo_of(sites, terms), psi, [0, 0.5], tn.TDVP(0.25, scheme="one-site", order=order))
+    before, after, matrix = psi.to_dense(), run.state.to_dense(), matrix_of(8, terms)
+    assert abs(np.vdot(before, after)) < 0.99
+    assert run.state.bond_dims == psi.bond_dims
+    assert np.linalg.norm(after) == pytest.approx(1, abs=1e-11)
+    assert np.vdot(after, matrix @ after) == pytest.approx(np.vdot(before, matrix @ before), abs=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:.*projection error")
+@pytest.mark.parametrize("order", [2, 4, 6])
+def test_one_site_step_is_undone_by_its_reverse(engine, charged, order):
+    sites = spins(7, charged)
+    H, psi = mpo_of(sites, long_range_xy_terms(7, 1.5)), tn.random_state(sites, bond=3, seed=3, dtype=complex)
+    _, there, back = tn.steps(H, psi, [0, 0.2, 0], tn.TDVP(0.2, scheme="one-site", order=order))
+    assert distance(there.state, psi.to_dense()) > 0.05
+    assert distance(back.state, psi.to_dense()) < 1e-9

@@ -32,7 +32,8 @@ def test_matches_diagonalisation(engine, charged, scheme):
 @every_scheme
 def test_truncated_search_reports_the_energy_and_variance_of_its_state(engine, charged, scheme):
     terms, sites = long_range_xy_terms(8, 1.5), spins(8, charged)
-    found = tn.ground_state(mpo_of(sites, terms), tn.DMRG(6, scheme=scheme), sector={"Sz": 0} if charged else None)
+    method = tn.DMRG(6, scheme=scheme, tol=1e-4)
+    found = tn.ground_state(mpo_of(sites, terms), method, sector={"Sz": 0} if charged else None)
     vector, matrix = found.state.to_dense(), matrix_of(8, terms)
     assert max(found.state.bond_dims) == 6
     assert vector.dtype == np.float64

@@ -45,14 +45,17 @@ class Environments:
     def left(self, bond: int) -> Tensor:
         stack = self._left
         for site in range(len(stack) - 1, bond):
-            stack.append(EXTEND[+1](stack[-1], self.ket[site], self.operator[site], self.bra[site]))
+            stack.append(self._extended(stack[-1], site, +1))
         return stack[bond]
 
     def right(self, bond: int) -> Tensor:
         stack, n = self._right, len(self.ket)
         for site in range(n - len(stack), bond - 1, -1):
-            stack.append(EXTEND[-1](stack[-1], self.ket[site], self.operator[site], self.bra[site]))
+            stack.append(self._extended(stack[-1], site, -1))
         return stack[n - bond]
+
+    def _extended(self, environment: Tensor, site: int, direction: int) -> Tensor:
+        return EXTEND[direction](environment, self.ket[site], self.operator[site], self.bra[site])
 
     def behind(self, site: int, direction: int) -> Tensor:
         """The environment that a sweep in this direction has left behind when it reaches `site`."""

@@ -9,7 +9,7 @@ from ..chain.mpo import MPO
 from ..chain.transfer import Environments
 from ..engine import Array
 from ..linalg.graph import Graph
-from ..linalg.tensor import Tensor
+from ..linalg.tensor import Tensor, promoted
 from .structure import WHOLE, Structure
 
 # By side: -1 is the left of the block and +1 its right.
@@ -21,6 +21,10 @@ FOLDED = {
     (2, -1): Graph("AuBs, BstC -> Au|tC"),
     (2, +1): Graph("tCvD, BstC -> Bs|vD"),
 }
+# Extending an environment over a site that no term passes through; by the direction of travel.
+_STARTING = {+1: Graph("xts, BsC -> Bt|xC"), -1: Graph("wts, BsC -> wB|tC")}
+_ENDING = {+1: FOLDED[1, -1], -1: Graph("tCvD, BtC -> B|vD")}
+_WITH_BRA = {+1: Graph("BtxC, BtD* -> D|xC"), -1: Graph("wBtC, AtC* -> B|wA")}
 
 
 class _Side(NamedTuple):
@@ -29,13 +33,27 @@ class _Side(NamedTuple):
     folded: Tensor
 
 
-class OperatorInFrame:
-    """One MPO with its environments in the current state."""
+class _CanonicalEnvironments(Environments):
+    """Those of an MPO between a state and itself, whose tensors are isometries but for the centre."""
 
     def __init__(self, operator: MPO, tensors: Sequence[Tensor]) -> None:
-        self.operator, self.structure = operator, Structure.of(operator)
-        self.environments = Environments(tensors, operator._site_tensors, tensors)
+        super().__init__(tensors, operator._site_tensors, tensors)
+        self.structure = Structure.of(operator)
         self._sides: dict[int, _Side] = {}
+
+    def _extended(self, environment: Tensor, site: int, direction: int) -> Tensor:
+        if not self.structure.is_closed(site):
+            return super()._extended(environment, site, direction)
+        # Terms that start here need no environment, and those that have ended are in the fold already.
+        folded = self.side(environment, site, -direction).folded
+        folded, starting, tensor = promoted([folded, self.structure.fold(site, direction), self.ket[site]])
+        half = _STARTING[direction](starting, tensor)
+        blocks = half.blocks()
+        for q, ended in _ENDING[direction](folded, tensor).blocks().items():
+            rows, columns = ended.shape
+            channel = blocks[q][:, -columns:] if direction > 0 else blocks[q][:rows]
+            channel += ended
+        return _WITH_BRA[direction](half, tensor)
 
     def side(self, environment: Tensor, site: int, side: int) -> _Side:
         """Successive blocks of a sweep share one side, so the latest of each is kept."""
@@ -43,6 +61,14 @@ class OperatorInFrame:
             by_channel = environment.transposed((1, 0, 2), 1)
             self._sides[side] = _Side(environment, by_channel, FOLD[side](by_channel, self.structure.fold(site, side)))
         return self._sides[side]
+
+
+class OperatorInFrame:
+    """One MPO with its environments in the current state."""
+
+    def __init__(self, operator: MPO, tensors: Sequence[Tensor]) -> None:
+        self.operator, self.environments = operator, _CanonicalEnvironments(operator, tensors)
+        self.structure, self.side = self.environments.structure, self.environments.side
 
 
 class Effective:

@@ -68,6 +68,7 @@ class Structure:
         self.pieces = functools.cache(self._pieces)
         self.fold = functools.cache(self._fold)
         self.leaving = functools.cache(self._leaving)
+        self.is_closed = functools.cache(self._is_closed)
         self._passing = functools.cache(self._passing_operators)
 
     def _tensor(self, array: np.ndarray, *legs: Leg) -> Tensor:
@@ -97,6 +98,13 @@ class Structure:
         if string[charged].any() or np.abs(rest - weights[..., None] * string).max() > 10 * NEGLIGIBLE:
             return None
         return [(plain, None), (weights, string.reshape(d, d))]
+
+    def _is_closed(self, site: int) -> bool:
+        """Whether the site is folded, and no term passes through it."""
+        return (
+            self._sites[site].dim <= FOLD_UP_TO
+            and np.abs(self._arrays[site][1:-1, ..., 1:-1]).max(initial=0) < NEGLIGIBLE
+        )
 
     def _pieces(self, first: int, width: int) -> list[Piece] | None:
         """All but the folded graphs of a block, or None if the whole graph is the better choice."""

@@ -35,8 +35,8 @@ LEAP = 30.0  # growth of a Schmidt value in one step that counts as a leap
 LEAST_ROOM, MOST_ROOM = 0.125, 8.0  # new directions for each old one
 SMALL_BOND = 64  # counts as that many more old directions
 SHORT_STEP = 0.05  # in units of the inverse coupling
-PLAIN_STEPS = 5  # between probes
-DISPLACING = 0.25  # expansion pays while it leaves less than this share of a plain step's loss
+PLAIN_STEPS = 10  # between probes
+DISPLACING = 0.06  # expansion pays while it leaves less than this share of a plain step's loss
 
 
 @dataclasses.dataclass
@@ -76,6 +76,9 @@ class AutoStepper(TdvpStepper):
         part = 1.0 if memory["probed_drives"] else self._first_part(phase)
         # The last probe says nothing about a term that has since been switched on.
         self._probing = not memory["plain_steps"] or any(c > 2 * old for c, old in zip(drives, memory["probed_drives"]))
+        # Plain steps see no spectra, so those of full bonds have had that much longer to grow.
+        waited = (memory["elapsed"] - memory["loss"][0]) / abs(dt)
+        self._leap_at_cap = LEAP * 4 ** min(waited, 5.0)
         remaining, displaced = 1.0, False
         while remaining > 0:
             saved = self._saved() if self._probing or self._growing(frame.bond_dims()) else None
@@ -204,7 +207,7 @@ class AutoStepper(TdvpStepper):
         known = self.memory["spectra"][bond][: split.kept]
         old[: len(known)] = known
         self.memory["spectra"][bond] = kept.tolist()
-        leap = float(kept[kept > LEAP * old].max(initial=0)) if grew else 0.0
+        leap = float(kept[kept > (self._leap_at_cap if was_full else LEAP) * old].max(initial=0)) if grew else 0.0
         cut = math.sqrt(max(split.discarded, self.rule.weight_limit(self.frame.engine)))
         signs.leap, signs.starved, signs.cut = max(signs.leap, leap), max(signs.starved, missed), max(signs.cut, cut)
         if split.kept >= self._cap:

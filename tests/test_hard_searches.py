@@ -67,3 +67,24 @@ def test_ground_state_that_needs_a_far_swap(seed):
     fields, sites = np.random.default_rng(seed).uniform(1, 2, 30), spins(30, True)
     found = tn.ground_state(mpo_of(sites, [(-h, "Z", i) for i, h in enumerate(fields)]), initial=neel(sites))
     assert found.energy == pytest.approx(np.sort(fields) @ np.repeat([1, -1], 15))
+
+
+@pytest.mark.parametrize("max_bond", [2, 4, None])
+def test_far_swap_with_weak_hopping(max_bond):
+    fields, sites = np.random.default_rng(1).uniform(1, 2, 30), spins(30, True)
+    hops = [(1e-3, a, i, b, i + 1) for i in range(29) for a, b in [("Sp", "Sm"), ("Sm", "Sp")]]
+    H = mpo_of(sites, [(-h, "Z", i) for i, h in enumerate(fields)] + hops)
+    levels = np.linalg.eigvalsh(np.diag(-2 * fields) + 1e-3 * (np.eye(30, k=1) + np.eye(30, k=-1)))
+    found = tn.ground_state(H, tn.DMRG(max_bond), initial=neel(sites))
+    assert found.energy == pytest.approx(levels[:15].sum() + fields.sum(), abs=1e-6)
+
+
+def test_no_state_is_left_beyond_the_whole_space(charged):
+    sites = spins(2, charged)
+    H = mpo_of(sites, heisenberg_terms(2))
+    labels = [(0, 1), (1, 0)] + ([] if charged else [(0, 0), (1, 1)])
+    states = [tn.product_state(sites, label) for label in labels]
+    with pytest.raises(ValueError, match=f"all {len(states)} states"):
+        tn.ground_state(H, orthogonal_to=states)
+    repeated = tn.ground_state(H, orthogonal_to=states[1:] * 2)
+    assert abs(repeated.state.overlap(states[0])) == pytest.approx(1)

@@ -11,11 +11,14 @@ from typing import Any, NamedTuple
 from ..chain.mpo import MPO
 from ..chain.mps import MPS
 from ..linalg.split import Truncation
+from ..sweep.expansion import Expansion
 from ..sweep.frame import Frame, bond_limits
 from .dmrg import Effort, one_site_sweep, two_site_sweep
 from .methods import DMRG, truncation_rule
 
 FIRST_BOND = 16
+# Below this `Cuts.tail` a state is weakly entangled, as it is when H is localised and local updates stick.
+WEAK_TAIL = 1e-6
 
 
 class SweepRecord(NamedTuple):
@@ -38,12 +41,14 @@ class Search:
     ) -> None:
         self.operator, self.method, self.rule = operator, method, truncation_rule(method)
         self.frame = frame = Frame([operator], start.normalized().canonical(0), lower)
+        self._expansion = Expansion(frame, operator)
         if memory is None:
             with frame.scope():
                 energy = frame.energy().real
             bond = max([FIRST_BOND, *frame.bond_dims()])
             memory = {"energy": energy, "change": math.inf, "bond": bond, "polishing": False, "converged": False}
             memory |= {"records": [], "discarded": 1.0, "last_discarded": frame.last_discarded}
+            memory |= {"weakly_entangled": False}
         self.memory = copy.deepcopy(memory)
         frame.last_discarded = self.memory["last_discarded"]
 
@@ -70,13 +75,17 @@ class Search:
         frame, method, memory = self.frame, self.method, self.memory
         one_site = method.scheme == "one-site" or memory["polishing"] or frame.n == 1
         bond, rough = self._next_bond(), self._is_rough()
+        block_states, capped = self._wants_block_states(), False
         with frame.scope():
             if one_site:
                 one_site_sweep(frame, self._effort())
                 memory["discarded"] *= memory["polishing"]
             else:
                 rule = dataclasses.replace(self.rule, max_bond=bond)
-                memory["discarded"] = two_site_sweep(frame, self._effort(), rule, self._new_directions(bond))
+                new_directions = self._new_directions(bond)
+                cuts = two_site_sweep(frame, self._effort(), rule, self._expansion, new_directions, block_states)
+                memory["discarded"], memory["weakly_entangled"] = cuts.discarded, cuts.tail < WEAK_TAIL
+                capped = cuts.largest == method.max_bond
             energy = frame.energy().real
         change, largest = energy - memory["energy"], max(frame.bond_dims(), default=1)
         discarded, scheme = (0.0, "one-site") if one_site else (memory["discarded"], "two-site")
@@ -84,8 +93,15 @@ class Search:
         memory["energy"], memory["change"] = energy, change
         if not one_site and largest >= bond != method.max_bond and bond < max(bond_limits(frame.sites)):
             memory["bond"] = bond if hold_bond else (4 if bond <= FIRST_BOND else 2) * bond
-        elif not rough:
-            self._judge(change, one_site)
+        elif not rough and (one_site or block_states or not self._wants_block_states()):
+            self._judge(change, one_site, capped and not block_states)
+
+    def _wants_block_states(self) -> bool:
+        """They cost two diagonalisations and a second solve a bond, so a well entangled state goes without."""
+        method = self.method
+        return (
+            method.scheme == "auto" and not method.imaginary_dt and self.frame.n > 2 and self.memory["weakly_entangled"]
+        )
 
     def _is_rough(self) -> bool:
         """The first sweep only finds the bearings, so it is solved loosely and cannot end the search."""
@@ -105,7 +121,8 @@ class Search:
         sweeps_left = self.method.max_sweeps - len(self.memory["records"])
         return min(cap, max(bond, cap >> max(0, sweeps_left - 2)))  # with few sweeps, skip some of the ramp
 
-    def _judge(self, change: float, one_site: bool) -> None:
+    def _judge(self, change: float, one_site: bool, capped: bool) -> None:
+        """`capped`: the bond is at max_bond, and two-site sweeps have no jumps to look for."""
         memory, method, cost = self.memory, self.method, self.truncation_cost
         slack = 0.1 * cost if method.tol is None else 0.0
         # Truncation may excuse a slow descent, but never a rise.
@@ -116,7 +133,7 @@ class Search:
         # truncation loses. If they gain far more than that, the bonds themselves were not settled yet.
         if one_site:
             memory["polishing"] = memory["converged"] or change > -10 * (cost + self.tolerance)
-        elif max(self.frame.bond_dims()) == method.max_bond or change > -10 * cost:
+        elif capped or change > -10 * cost:
             memory["converged"] &= cost <= self.tolerance
             memory["polishing"] = not memory["converged"]
 

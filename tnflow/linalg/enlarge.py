@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 from functools import lru_cache
@@ -23,12 +24,27 @@ def _gaussian(engine: Engine, rows: int, columns: int, seed: int, is_complex: bo
     return upload(engine, values.astype(complex) if is_complex else values)
 
 
-def _sketch(block: Array, columns: int, seed: int, engine: Engine) -> Array:
+def sketch_of(block: Array, columns: int, seed: int, engine: Engine) -> Array:
     """Random combinations of the block's columns, with about the same leading singular vectors and values."""
     rows = block.shape[1]
     padded = [max(64, 1 << (n - 1).bit_length()) for n in (rows, columns)]
     pool = _gaussian(engine, *padded, seed, block.dtype == engine.complex)
     return block @ pool[:rows, :columns] * (1 / math.sqrt(columns))
+
+
+def are_normalised(engine: Engine, bases: Sequence[Array]) -> bool:
+    """Whether a factorisation's columns have norm 1, by one read. NaN fails."""
+    first, *others = (engine.xp.vdot(flat, flat) for flat in (u.reshape(-1) for u in bases))
+    columns = sum(u.shape[1] for u in bases)
+    return abs(engine.read(sum(others, first))[0] - columns) <= 10 * math.sqrt(engine.eps) * columns
+
+
+def _orthonormal(engine: Engine, blocks: list[Array]) -> Sequence[Array]:
+    with contextlib.suppress(*engine.linalg_errors):
+        bases = [u for u, _ in engine.qr(blocks)]
+        if are_normalised(engine, bases):
+            return bases
+    return left_vectors(engine, blocks)[0]
 
 
 def enlarge(
@@ -55,7 +71,7 @@ def enlarge(
         rooms[q] = blocks[0].shape[0] - (bases[q].shape[1] if q in bases else 0)
         columns = min(rooms[q], most, sum(block.shape[1] for block in blocks)) + OVERSAMPLING
         if rooms[q] > 0:
-            first, *others = (_sketch(block, columns, seed, engine) for seed, block in enumerate(blocks))
+            first, *others = (sketch_of(block, columns, seed, engine) for seed, block in enumerate(blocks))
             sketches[q] = outside(q, sum(others, first))
     if not sketches:
         return isometry, centre, False
@@ -69,10 +85,7 @@ def enlarge(
     counts = np.bincount(owners[(-ranked).argsort(kind="stable")[: min(wanted, most)]], minlength=len(spectra))
     # Weak directions carry the rounding error of the first projection, so project and normalise again.
     fresh = {q: outside(q, u[:, :k]) for q, u, k in zip(sketches, vectors, counts.tolist()) if k}
-    try:
-        orthonormal = [u for u, _ in engine.qr(list(fresh.values()))]
-    except engine.linalg_errors:
-        orthonormal = list(left_vectors(engine, list(fresh.values()))[0])
+    orthonormal = _orthonormal(engine, list(fresh.values()))
     new_bases, centres = dict(bases), oriented_blocks(centre, direction)
     for q, u in zip(fresh, orthonormal):
         new_bases[q] = xp.concatenate([bases[q], u], axis=1) if q in bases else u

@@ -12,7 +12,7 @@ from ..algorithms.dmrg_search import FIRST_BOND, Scout, Search, SweepRecord
 from ..algorithms.methods import DMRG
 from ..chain.mpo import MPO
 from ..chain.mps import MPS
-from ..chain.states import random_in_sector
+from ..chain.states import _state_counts, random_in_sector
 from ..sweep.frame import Frame
 from ..sweep.hamiltonian import require_mpo, require_state
 from ..sweep.residual import gram_size, residuals
@@ -78,12 +78,26 @@ class Descent:
         warn_if_too_large([H], method)
         self.start = self._starting_state(initial, lower, sector)
         self.lower = [state.normalized() for state in lower if state._charge == self.start._charge]
+        self._require_room()
         self.scouts = initial is not None and method.scheme == "auto"
         with explained_memory_errors(Frame([H], self.start), method):
             self.main = Search(H, self.start, method, self.lower)
         self.second: Search | None = None
         self.initial = initial
         self.earlier: list[SweepRecord] = []  # sweeps of a checkpoint, made before `main` began
+
+    def _require_room(self) -> None:
+        if not self.lower:
+            return
+        sites = self.start.sites
+        totals = _state_counts(sites, tuple(sites.neutral[0].tolist()), +1)[-1]
+        size = sum(count for charge, count in totals.items() if sites.describe(charge) == self.start.sector)
+        if len(self.lower) < size:
+            return
+        gram = np.array([[a.overlap(b) for b in self.lower] for a in self.lower])
+        if np.linalg.matrix_rank(gram, tol=100 * size * self.start._engine.eps) >= size:  # states may repeat
+            space = f"the sector {self.start.sector}" if self.start.sector else "the Hilbert space"
+            raise ValueError(f"orthogonal_to spans all {size} states of {space}, so no other is left; ask for fewer")
 
     def _starting_state(self, initial: MPS | None, lower: list[MPS], sector: Mapping[str, float] | None) -> MPS:
         if initial is not None:

@@ -18,7 +18,7 @@ from ..chain.mpo import MPO
 from ..chain.mps import MPS
 from ..chain.transfer import HALF_APPLY, Environments
 from ..engine import Array
-from ..linalg.enlarge import _sketch
+from ..linalg.enlarge import sketch_of
 from ..linalg.graph import Graph
 from ..linalg.legs import Charge, Layout, Leg
 from ..linalg.split import left_vectors, orthogonalize
@@ -137,7 +137,7 @@ class ResidualSketch:
         """Legs (channel, bond, column) on the left of `site`. `further` is the same for the next site."""
         basis, new = self._environments.ket[site], _leaving_right_basis(self._environments, site)
         engine, columns = basis.engine, self._columns(basis.shape[0])
-        blocks = {q: m if m.shape[1] <= columns else _sketch(m, columns, 0, engine) for q, m in new.blocks().items()}
+        blocks = {q: m if m.shape[1] <= columns else sketch_of(m, columns, 0, engine) for q, m in new.blocks().items()}
         if further is None or density is None:
             return _with_columns(new, blocks)
         for q, m in _SKETCH_CARRIED(further, basis, self._environments.operator[site]).blocks().items():
@@ -148,7 +148,7 @@ class ResidualSketch:
             weights = Tensor.from_dense(np.diag([0, *sizes[1:-1] ** 2, 0]), (channels, channels.dual), 1, engine)
             weighted = _WEIGH_SKETCH(weights, density, _with_columns(new, blocks)).blocks()
             for q, u in zip(wide, left_vectors(engine, [blocks[q].conj().T @ weighted[q] for q in wide])[0]):
-                blocks[q] = blocks[q] @ (u[:, :columns] + _sketch(u[:, columns:], columns, 1, engine))
+                blocks[q] = blocks[q] @ (u[:, :columns] + sketch_of(u[:, columns:], columns, 1, engine))
         return _with_columns(new, blocks)
 
 

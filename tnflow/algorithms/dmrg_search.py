@@ -150,7 +150,10 @@ class Search:
             lost = max(lost, 1e-7 * frame.n * (frame.n > 12))
         lost = min(lost, 1e-4) / (2 * frame.n)
         limited = lost > 100 * self.rule.weight_limit(frame.engine)
-        return Effort(max(floor, 0.1 * frame.scale * math.sqrt(lost)), 6 if limited else 24, method.imaginary_dt)
+        # While a long chain still moves, its environments are too poor to repay long solves.
+        moving = frame.n > 12 and abs(self.memory["change"]) > 1e-3 * frame.scale
+        products = 6 if limited else 8 if moving else 24
+        return Effort(max(floor, 0.1 * frame.scale * math.sqrt(lost)), products, method.imaginary_dt)
 
     def state(self) -> MPS:
         """Without the directions that expansion left unused."""

@@ -41,7 +41,7 @@ class NumpyEngine(Engine):
         return array
 
     def read(self, *scalars: Array) -> list[Any]:
-        return [scalar.item() for scalar in scalars]
+        return list(map(complex if scalars[0].dtype.kind == "c" else float, scalars))
 
     def reveal_rank(self, blocks: Sequence[Array]) -> list[tuple[Array, Array]]:
         with one_blas_thread():

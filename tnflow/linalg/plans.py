@@ -6,6 +6,7 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 from ..engine import Array, Engine
@@ -72,7 +73,7 @@ class Plan(NamedTuple):
 def _dense_reader(xp: Any, reading: Reading, sizes: dict[str, int]) -> Callable[[Array], Array]:
     shape = tuple([math.prod([sizes[label] for label in group]) for group in reading.groups])
     if reading.how == "view":
-        return lambda x: x.reshape(shape)
+        return methodcaller("reshape", shape)
     if reading.how == "transposed":
         stored = shape[::-1]
         return lambda x: x.reshape(stored).T

@@ -76,7 +76,7 @@ def orthogonalize(tensor: Tensor, direction: int) -> Split:
     engine, blocks = tensor.engine, oriented_blocks(tensor, direction)
     if not blocks:
         raise ZeroTensorError("the state is zero")
-    failures = (*engine.linalg_errors, _UnsoundError)
+    failures: tuple[type[BaseException], ...] = (*engine.linalg_errors, _UnsoundError)
     try:
         factors = dict(zip(blocks, engine.qr(list(blocks.values()))))
         isometries, centres = ({q: pair[k] for q, pair in factors.items()} for k in (0, 1))
@@ -128,8 +128,8 @@ def _truncate_with(driver: str, tensor: Tensor, blocks: dict[Charge, Array], dir
         bases, weights = _gram_bases(engine, list(blocks.values()))
     else:
         matrices = list(blocks.values())
-        found = engine.reveal_rank(matrices) if driver == "pivoted" else engine.svd(matrices, driver == "retry")
-        bases, values = zip(*found)
+        factors = engine.reveal_rank(matrices) if driver == "pivoted" else engine.svd(matrices, driver == "retry")
+        bases, values = zip(*factors)
         weights = [s.astype(float) ** 2 for s in download_all(engine, values)]
     ranked = np.concatenate(weights)
     if not np.isfinite(ranked).all():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 from ..chain.mpo import MPO
 from ..chain.transfer import Environments
@@ -21,54 +20,63 @@ FOLDED = {
     (2, -1): Graph("AuBs, BstC -> Au|tC"),
     (2, +1): Graph("tCvD, BstC -> Bs|vD"),
 }
-# Extending an environment over a site that no term passes through; by the direction of travel.
-_STARTING = {+1: Graph("xts, BsC -> Bt|xC"), -1: Graph("wts, BsC -> wB|tC")}
-_ENDING = {+1: FOLDED[1, -1], -1: Graph("tCvD, BtC -> B|vD")}
-_WITH_BRA = {+1: Graph("BtxC, BtD* -> D|xC"), -1: Graph("wBtC, AtC* -> B|wA")}
+# By the direction of travel. Over a site that no term passes through, _STARTING and _ENDING replace _EXTEND.
+_EXTEND = {+1: Graph("wAB, BsC, wtsx, AtD* -> x|DC"), -1: Graph("xCD, BsC, wtsx, AtD* -> w|BA")}
+_STARTING = {+1: Graph("xts, BsC, BtD* -> x|DC"), -1: Graph("wts, BsC, AtC* -> w|BA")}
+_ENDING = {+1: Graph("AuBs, BsC, AuD* -> |DC"), -1: Graph("tCvD, BtC, AvD* -> |BA")}
 
 
-class _Side(NamedTuple):
-    environment: Tensor
-    by_channel: Tensor  # the same, with its MPO leg first
-    folded: Tensor
-
-
-class _CanonicalEnvironments(Environments):
-    """Those of an MPO between a state and itself, whose tensors are isometries but for the centre."""
+class _ByChannel(Environments):
+    """Those of an MPO in a canonical state, with the MPO leg first, where channels combine without a copy."""
 
     def __init__(self, operator: MPO, tensors: Sequence[Tensor]) -> None:
         super().__init__(tensors, operator._site_tensors, tensors)
-        self.structure = Structure.of(operator)
-        self._sides: dict[int, _Side] = {}
+        self._left, self._right = ([stack[0].transposed((1, 0, 2), 1)] for stack in (self._left, self._right))
+        self._structure = Structure.of(operator)
+        self._folds: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def folded(self, site: int, side: int) -> Tensor:
+        """Successive blocks of a sweep share one side, so the latest fold of each side is kept."""
+        environment = self.behind(site, -side)
+        if side not in self._folds or self._folds[side][0] is not environment:
+            self._folds[side] = environment, FOLD[side](environment, self._structure.fold(site, side))
+        return self._folds[side][1]
 
     def _extended(self, environment: Tensor, site: int, direction: int) -> Tensor:
-        if not self.structure.is_closed(site):
-            return super()._extended(environment, site, direction)
+        tensor = self.ket[site]
+        if not self._structure.is_closed(site):
+            return _EXTEND[direction](environment, tensor, self.operator[site], tensor)
         # Terms that start here need no environment, and those that have ended are in the fold already.
-        folded = self.side(environment, site, -direction).folded
-        folded, starting, tensor = promoted([folded, self.structure.fold(site, direction), self.ket[site]])
-        half = _STARTING[direction](starting, tensor)
-        blocks = half.blocks()
-        for q, ended in _ENDING[direction](folded, tensor).blocks().items():
-            rows, columns = ended.shape
-            channel = blocks[q][:, -columns:] if direction > 0 else blocks[q][:rows]
-            channel += ended
-        return _WITH_BRA[direction](half, tensor)
+        folded, starting, tensor = promoted(
+            [self.folded(site, -direction), self._structure.fold(site, direction), tensor]
+        )
+        extended = _STARTING[direction](starting, tensor, tensor)
+        neutral = extended.blocks()[(0,) * len(tensor.layout.moduli)]
+        finished = neutral[-1 if direction > 0 else 0]
+        finished += _ENDING[direction](folded, tensor, tensor).data
+        return extended
 
-    def side(self, environment: Tensor, site: int, side: int) -> _Side:
-        """Successive blocks of a sweep share one side, so the latest of each is kept."""
-        if side not in self._sides or self._sides[side].environment is not environment:
-            by_channel = environment.transposed((1, 0, 2), 1)
-            self._sides[side] = _Side(environment, by_channel, FOLD[side](by_channel, self.structure.fold(site, side)))
-        return self._sides[side]
+
+class _UsualOrder(Environments):
+    """A read-only view of the same environments with the MPO leg in the middle, as other graphs take them."""
+
+    def __init__(self, source: _ByChannel) -> None:
+        self._source, self.ket, self.operator = source, source.ket, source.operator
+
+    def left(self, bond: int) -> Tensor:
+        return self._source.left(bond).transposed((1, 0, 2), 2)
+
+    def right(self, bond: int) -> Tensor:
+        return self._source.right(bond).transposed((1, 0, 2), 1)
 
 
 class OperatorInFrame:
     """One MPO with its environments in the current state."""
 
     def __init__(self, operator: MPO, tensors: Sequence[Tensor]) -> None:
-        self.operator, self.environments = operator, _CanonicalEnvironments(operator, tensors)
-        self.structure, self.side = self.environments.structure, self.environments.side
+        self.operator, self.structure = operator, Structure.of(operator)
+        self.by_channel = _ByChannel(operator, tensors)
+        self.environments = _UsualOrder(self.by_channel)
 
 
 class Effective:
@@ -85,19 +93,18 @@ class Effective:
         self.multiply_adds = 0
         folded: dict[int, Tensor] = {}
         for coefficient, term in terms:
-            left, right = term.environments.left(first), term.environments.right(first + width)
+            left, right = term.by_channel.left(first), term.by_channel.right(first + width)
             pieces = term.structure.pieces(first, width)
             if pieces is None:
                 self._add(coefficient, WHOLE[width], left, right, *term.operator._site_tensors[first : first + width])
                 continue
-            sides = {-1: term.side(left, first, -1), +1: term.side(right, first + width - 1, +1)}
-            for side in sides:
-                part = self._typed(sides[side].folded)
+            for side, site in ((-1, first), (+1, first + width - 1)):
+                part = self._typed(term.by_channel.folded(site, side))
                 part = part if coefficient == 1 else part.scaled(coefficient)
                 folded[side] = part.like(part.data + folded[side].data) if side in folded else part
             for graph, from_left, from_right, local in pieces:
-                ends = [COMBINE[-1](sides[-1].by_channel, from_left)] if from_left else []
-                ends += [COMBINE[+1](sides[+1].by_channel, from_right)] if from_right else []
+                ends = [COMBINE[-1](left, from_left)] if from_left else []
+                ends += [COMBINE[+1](right, from_right)] if from_right else []
                 self._add(coefficient, graph, *ends, *local)
         for side, part in folded.items():
             self._add(1.0, FOLDED[width, side], part)

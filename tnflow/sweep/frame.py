@@ -59,7 +59,7 @@ class Frame:
         self.coefficients: list[complex] = [1.0] * len(operators)
         identity = identity_tensors(self.sites, self.engine) if others else []
         self.overlaps = [Environments(self.tensors, identity, other.canonical(0)._tensors) for other in others]
-        self._followers = [term.environments for term in self.terms] + self.overlaps
+        self._followers = [*(term.by_channel for term in self.terms), *self.overlaps]
         # The weight that each bond lost when it was last cut, which guides the choice of factorisation.
         self.last_discarded = [0.0] * (self.n - 1)
         if any(op._is_complex for op in operators) or any(other._tensors[0].is_complex for other in others):

@@ -28,9 +28,9 @@ from ..linalg.tensor import Tensor
 
 # By the number of sites in the block. The centre tensor comes last.
 WHOLE = {
-    0: Graph("AwB, CwD, BC -> A|D"),
-    1: Graph("AwB, CxD, wusx, BsC -> Au|D"),
-    2: Graph("AwB, CxD, wusy, yvtx, BstC -> Au|vD"),
+    0: Graph("wAB, wCD, BC -> A|D"),
+    1: Graph("wAB, xCD, wusx, BsC -> Au|D"),
+    2: Graph("wAB, xCD, wusy, yvtx, BstC -> Au|vD"),
 }
 CROSSING = {1: Graph("aAB, aCD, BsC -> As|D"), 2: Graph("aAB, aCD, BstC -> As|tD")}
 CROSSING_STRING = {1: Graph("aAB, aCD, us, BsC -> Au|D"), 2: Graph("aAB, aCD, uvst, BstC -> Au|vD")}

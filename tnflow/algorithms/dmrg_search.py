@@ -98,10 +98,11 @@ class Search:
 
     def _wants_block_states(self) -> bool:
         """They cost two diagonalisations and a second solve a bond, so a well entangled state goes without."""
-        method = self.method
-        return (
-            method.scheme == "auto" and not method.imaginary_dt and self.frame.n > 2 and self.memory["weakly_entangled"]
-        )
+        frame, method = self.frame, self.method
+        if method.scheme != "auto" or method.imaginary_dt or frame.n <= 2:
+            return False
+        # Without a constraint, the two ends of a jump can each change on their own.
+        return bool(frame.overlaps or frame.sites.moduli) and self.memory["weakly_entangled"]
 
     def _is_rough(self) -> bool:
         """The first sweep only finds the bearings, so it is solved loosely and cannot end the search."""

@@ -52,6 +52,12 @@ def finite_number(name: str, value: Any) -> complex:
     return number if number.imag else number.real
 
 
+def real_number(name: str, value: Any) -> float:
+    if (number := finite_number(name, value)).imag:
+        raise ValueError(f"{name} must be real, not {value!r}")
+    return number.real
+
+
 def positive_number(name: str, value: Any) -> float:
     number = finite_number(name, value)
     if number.imag or number.real <= 0:

@@ -34,7 +34,8 @@ def test_precisions_budgets_faults_and_planted_bugs_on_a_stand_in(engine):
 @pytest.mark.parametrize("engine", ["cupy:0", "torch:cuda:0", "torch:mps"])
 def test_on_a_real_card(engine):
     try:
-        tn.use_backend(engine, "single")
+        with tn.use_backend(engine, "single"):
+            pass
     except tn.EngineError as error:
         pytest.skip(f"no real card: {error}")
     run_suite(engine, PHYSICS, ANY_DEVICE, stand_in=False)

@@ -14,6 +14,8 @@ from ..linalg.tensor import Tensor, download_all, promoted
 from .site import Chain, Operator
 from .transfer import CLOSE, EXTEND, Environments, identity_tensors, operator_tensor
 
+PICK_SITES = "pick them with sites="
+
 # For a state whose centre is site 0, with the bond's density matrix as the left environment.
 _DRESS = Graph("AB, BsC -> As|C")
 _DENSITY, _ONWARD = Graph("AsC, AtC* -> s|t"), Graph("AsC, AsD* -> D|C")
@@ -78,7 +80,7 @@ def correlation(
     densities: Sequence[np.ndarray],
 ) -> np.ndarray:
     """⟨a_i b_j⟩ for all i and j among the ascending sites `chosen`; real if the operators make it so."""
-    first, second = ({i: sites.operator(op, i) for i in chosen} for op in (a, b))
+    first, second = (sites.operator_on_each(op, chosen, PICK_SITES) for op in (a, b))
     matrices, products = [*first.values(), *second.values()], [first[i] @ second[i] for i in chosen]
     parities = {sites[i]._is_odd(ops[i]) for ops in (first, second) for i in chosen}
     values = np.zeros((len(chosen), len(chosen)), dtype=complex)

@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.linalg
@@ -87,6 +87,7 @@ class MPO:
 
     @property
     def precision(self) -> str:
+        """Either "double" or "single"."""
         return self._engine.precision
 
     @property
@@ -154,6 +155,9 @@ class MPO:
         return product._with_faint(*faint) if faint else product
 
     __rmul__ = __mul__
+
+    def __matmul__(self, other: object) -> NoReturn:
+        raise TypeError("to act with an MPO on a state, call psi.apply(H); for ⟨H⟩, call psi.expect(H)")
 
     def __truediv__(self, divisor: complex) -> MPO:
         return self * (1 / divisor)

@@ -72,6 +72,9 @@ class MPS:
         chain, amplitudes = as_chain(sites), host_array("the vector", vector)
         if amplitudes.size != (size := math.prod(site.dim for site in chain)):
             raise ValueError(f"the vector has {amplitudes.size} amplitudes, but these sites have {size} states")
+        dims = [1, *(site.dim for site in chain)]
+        if not set(np.cumprod(amplitudes.shape)) <= set(np.cumprod(dims)):
+            raise ValueError(f"the axes of shape {amplitudes.shape} do not follow the sites' dimensions {dims[1:]}")
         amplitudes, log_norm = construction.rescaled(amplitudes)
         return MPS._canonicalised(chain, construction.from_vector(chain, amplitudes, current_engine()), log_norm)
 
@@ -90,6 +93,7 @@ class MPS:
 
     @property
     def precision(self) -> str:
+        """Either "double" or "single"."""
         return self._engine.precision
 
     @property
@@ -247,6 +251,9 @@ class MPS:
             return NotImplemented
         return self._plus(other).compress()
 
+    def __radd__(self, other: int) -> MPS:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # where `sum` starts
+
     def __sub__(self, other: MPS) -> MPS:
         return self + -other if isinstance(other, MPS) else NotImplemented
 
@@ -294,7 +301,9 @@ class MPS:
             with self._scope():
                 value = Environments(self._tensors, operator._site_tensors, self._tensors).value() + operator._constant
             return value.real if operator._has_real_spectrum else value
-        matrices = [(i, self.sites.operator(op, i)) for i in self.sites.chosen(sites)]
+        chosen = self.sites.chosen(sites)
+        found = self.sites.operator_on_each(op, chosen, measure.PICK_SITES)
+        matrices = [(i, found[i]) for i in chosen]
         values = np.array(
             [
                 self.expect_product(matrix, i) if self.sites[i]._is_odd(matrix) else np.vdot(self._densities[i], matrix)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -22,6 +23,8 @@ _ALIASES = {"sigmax": "X", "sigmay": "Y", "sigmaz": "Z", "s+": "Sp", "s-": "Sm",
 
 def numeric_array(what: str, value: Any) -> np.ndarray:
     """A finite host copy in double precision, real unless it has an imaginary part."""
+    if isinstance(value, Iterator):
+        value = list(value)
     try:
         array = np.array(value, dtype=complex if np.iscomplexobj(value) else float)
     except (TypeError, ValueError):
@@ -99,10 +102,12 @@ class Site:
 
     @property
     def charges(self) -> Mapping[str, tuple[float, ...]]:
+        """For each conserved quantity, its value on each basis state."""
         return MappingProxyType(self._charges)
 
     @property
     def moduli(self) -> Mapping[str, int]:
+        """n for each quantity that is conserved only modulo n."""
         return MappingProxyType(self._moduli)
 
     def operator(self, op: Operator) -> np.ndarray:
@@ -118,6 +123,8 @@ class Site:
             return self._matrix(op, f"the operator{where}")
         if op not in self._operators:
             hint = suggestion(_ALIASES.get(op.lower(), op), self._operators)
+            if re.search(r"\w\s*[ *@^]+\s*\w", op):  # the nearest name would be another operator
+                hint = "a name is not a formula: pass a matrix, such as site.operator(a) @ site.operator(b)"
             raise ValueError(f"unknown operator {op!r}{where} ({self.name}); {hint}")
         return self._operators[op].copy()
 
@@ -267,6 +274,20 @@ class Chain(tuple[Site, ...]):
 
     def operator(self, op: Operator, site: int) -> np.ndarray:
         return self[site]._operator(op, f" on site {site}")
+
+    def operator_on_each(self, op: Operator, sites: Iterable[int], remedy: str) -> dict[int, np.ndarray]:
+        """`remedy` says what to do if this is a mixed chain, and only some of its sites have `op`."""
+        found, errors = {}, []
+        for site in sites:
+            try:
+                found[site] = self.operator(op, site)
+            except ValueError as error:
+                errors.append(error)
+        if errors and found:
+            raise ValueError(f"{errors[0]}. Only some sites have it, first site {next(iter(found))}; {remedy}")
+        if errors:
+            raise errors[0]
+        return found
 
     def factors(self, flat: Sequence[Any]) -> list[tuple[Operator, int]]:
         """(op, i, op, j, ...) as checked pairs."""

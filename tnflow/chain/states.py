@@ -8,8 +8,9 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Set
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from .._checks import finite_number, one_of, whole_number
+from .._checks import one_of, real_number, whole_number
 from ..engine import Engine, current_engine
 from ..linalg.legs import Charge, wrap
 from . import construction
@@ -64,19 +65,19 @@ def random_state(
     seed: int | np.random.Generator | None = None,
     *,
     sector: Mapping[str, float] | None = None,
-    dtype: type = float,
+    dtype: DTypeLike = float,
 ) -> MPS:
     """A random state of norm 1, with bonds of at most `bond`. One seed gives one state on every engine.
 
     Args:
         sector: the total of each conserved quantity, such as {"N": 6, "Sz": 0}. Quantities left out take
             the values that have the most states.
-        dtype: `float` or `complex`.
+        dtype: `float` or `complex`. The precision is the engine's.
     """
-    one_of("dtype", dtype, (float, complex))
+    one_of("dtype", dtype, (float, complex, np.float64, np.complex128))
     generator = np.random.default_rng(seed)
     return random_in_sector(
-        as_chain(sites), whole_number("bond", bond), generator, sector, dtype is complex, current_engine()
+        as_chain(sites), whole_number("bond", bond), generator, sector, np.dtype(dtype).kind == "c", current_engine()
     )
 
 
@@ -120,7 +121,7 @@ def _bond_charges(chain: Chain, bond: int, sector: Mapping[str, float]) -> list[
     """Share each bond among the charges in proportion to the number of states that pass through them."""
     if not isinstance(sector, Mapping) or set(sector) - set(chain.conserved):
         raise ValueError(f"sector must be a dict over the conserved quantities {list(chain.conserved)}, not {sector!r}")
-    wanted = {key: finite_number(f"sector[{key!r}]", value).real for key, value in sector.items()}
+    wanted = {key: real_number(f"sector[{key!r}]", value) for key, value in sector.items()}
     wanted = {key: value % chain.conserved[key] if chain.conserved[key] else value for key, value in wanted.items()}
     path = tuple(chain.neutral[0].tolist())
     left = _state_counts(chain, path, +1)

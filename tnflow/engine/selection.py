@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import ContextVar
+import warnings
+from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar, Token
 from importlib.metadata import EntryPoint, entry_points
 
 from .._checks import one_of, suggestion
@@ -73,16 +73,31 @@ def use_backend(name: str, precision: str | None = None) -> AbstractContextManag
         name: "numpy", "torch", "torch:cuda[:N]", "torch:mps", "cupy[:N]", or an installed plug-in.
         precision: "double" or "single"; by default the current one.
     """
-    return _using(get_engine(name, _current_precision() if precision is None else precision))
+    return _Choice(get_engine(name, _current_precision() if precision is None else precision))
 
 
-@contextmanager
-def _using(engine: Engine) -> Iterator[Engine]:
-    token = _chosen.set(engine)
-    try:
-        yield engine
-    finally:
-        _chosen.reset(token)
+class _Choice:
+    """Called like a setter, `use_backend` would leave the old engine and precision in force, so that warns."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._used = engine, False
+        self._tokens: list[Token[Engine | None]] = []
+
+    def __enter__(self) -> Engine:
+        self._used = True
+        self._tokens.append(_chosen.set(self._engine))
+        return self._engine
+
+    def __exit__(self, *exception: object) -> None:
+        _chosen.reset(self._tokens.pop())
+
+    def __del__(self) -> None:
+        if not self._used:
+            warnings.warn(
+                "use_backend has no effect outside a `with` statement; for a whole program, set TNFLOW_BACKEND and "
+                "TNFLOW_PRECISION",
+                stacklevel=2,
+            )
 
 
 def beside(array: Array) -> AbstractContextManager[object]:

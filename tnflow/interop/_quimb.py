@@ -11,7 +11,7 @@ import numpy as np
 from .._checks import optional_module
 from ..chain.mpo import MPO
 from ..chain.mps import MPS
-from ..chain.site import Site, as_chain
+from ..chain.site import Site
 from ..chain.standard_sites import spin
 from ..chain.transfer import host_array
 from ..sweep.hamiltonian import require_state
@@ -48,8 +48,8 @@ def from_quimb(x: Any, sites: Iterable[Site] | None = None) -> Any:
         sites = [kinds[array.shape[1]] for array in arrays]
     log_factor = float(x.exponent) * math.log(10)
     if is_state:
-        return MPS(as_chain(sites), arrays, log_factor)
-    return MPO(as_chain(sites), [array * math.exp(log_factor / len(arrays)) for array in arrays])
+        return MPS(sites, arrays, log_factor)
+    return MPO(sites, [array * math.exp(log_factor / len(arrays)) for array in arrays])
 
 
 def _arrays(x: Any, physical: list[Any]) -> list[np.ndarray]:

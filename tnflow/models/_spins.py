@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import finite_number
+from .._checks import real_number
 from ..chain.opsum import OpSum
 from ..chain.site import numeric_array
 from ..chain.standard_sites import Conserve, spin, spin_half, uniform_chain
@@ -56,7 +56,7 @@ def long_range_xy(n: int, alpha: float, J: float = 1.0, conserve: Conserve = Non
     """
     h = OpSum(spin_half(n, conserve))
     distances = np.maximum(np.abs(np.subtract.outer(range(n), range(n))), 1.0)
-    couplings = _real("J", J) * distances ** -_real("alpha", alpha)
+    couplings = real_number("J", J) * distances ** -real_number("alpha", alpha)
     h.add_pairs(couplings, "Sp", "Sm")
     h.add_pairs(couplings, "Sm", "Sp")
     return h
@@ -91,11 +91,5 @@ def rydberg(
     h = OpSum(uniform_chain(n, "Rydberg atom", conserve, offered, operators, states=states))
     h.add_each(one_each("omega", omega, n, "site") / 2, "X")
     h.add_each(-one_each("detuning", detuning, n, "site"), "N")
-    h.add_pairs(_real("c6", c6) / distances**6, "N", "N")
+    h.add_pairs(real_number("c6", c6) / distances**6, "N", "N")
     return h
-
-
-def _real(name: str, value: float) -> float:
-    if (number := finite_number(name, value)).imag:
-        raise ValueError(f"{name} must be real, not {value!r}")
-    return number.real

@@ -8,6 +8,7 @@ import math
 from .._checks import one_of, warn
 from ..algorithms.stepper import WEIGHTS, Report, Stepper
 from ..algorithms.tdvp_auto import AutoStepper
+from ..algorithms.tebd import TebdStepper
 from ..chain.mpo import MPO
 from ..chain.mps import MPS
 from ..linalg.split import Truncation, ZeroTensorError
@@ -17,6 +18,8 @@ from ..sweep.residual import gram_size, residuals
 ERROR_PARTS = ("truncation", "projection", "time_step", "krylov")
 SPOILT_AMPLITUDE = 1e-3
 SPOILT_WEIGHT = 1e-2
+SPOILT_ENERGY = 0.02  # a site, in units of the coupling
+LONG_STEP = 0.5  # in units of the inverse coupling
 LOOSE_KRYLOV = 1e-9
 MARGIN = 1.5  # on errors that are measured as a difference between two routes
 
@@ -104,6 +107,7 @@ class Watch:
     def __init__(self, stepper: Stepper, totals: dict[str, float]) -> None:
         self._stepper, self._totals = stepper, totals
         self._said: set[str] = set()
+        self._first_energy: complex | None = None
 
     def _say(self, cause: str, message: str) -> None:
         if cause not in self._said:
@@ -129,6 +133,25 @@ class Watch:
             )
         if getattr(method, "scheme", "auto") != "auto" and "projection" not in self._said and self._is_due(last):
             self._check_projection(time, report)
+
+    def after_record(self, time: float, energy: complex) -> None:
+        """Long Trotter steps are exact if the gates commute, and otherwise betray themselves by heating."""
+        stepper, frame, totals = self._stepper, self._stepper.frame, self._totals
+        if self._first_energy is None:
+            self._first_energy = energy
+        conserved = stepper.hamiltonian.is_static and not stepper.rate.real and frame.is_hermitian
+        if not (isinstance(stepper, TebdStepper) and conserved):
+            return
+        drift = abs(energy - self._first_energy)
+        if (
+            totals["elapsed"] * frame.scale > LONG_STEP * totals["steps"]
+            and drift > SPOILT_ENERGY * frame.n * frame.scale
+        ):
+            self._say(
+                "time_step",
+                f"by t = {time:g} the energy has drifted by {drift:.2g}: the steps are too long for couplings of "
+                f"size {frame.scale:.2g}; lower dt",
+            )
 
     def _coherent_steps(self) -> float:
         """Steps within one inverse coupling cut the same thing, so their amplitudes add, and not their weights."""

@@ -78,13 +78,15 @@ def thermal(
 ) -> Thermal:
     """The state exp(-βH) / Z at each of the ascending inverse temperatures `betas`, by purification.
 
-    The trace runs over all sectors, also when charges are conserved. `method.dt` is the longest step in β.
-    `checkpoint` is as for `evolve`, and so is `observe`, with the operators of the plain sites.
+    H must be Hermitian. The trace runs over all sectors, also when charges are conserved. `method.dt` is the
+    longest step in β. `checkpoint` is as for `evolve`, and so is `observe`, with the operators of the plain sites.
     """
     betas = checked_times("betas", betas)
     if (np.diff(betas, prepend=0.0) < 0).any():
         raise ValueError("betas must be ascending and not negative")
-    start = infinite_temperature(require_mpo(H).sites, H._engine)
+    if not require_mpo(H)._has_real_spectrum:  # the purification would give exp(-βH/2) exp(-βH†/2) instead
+        raise ValueError("thermal needs a Hermitian H; add the conjugate of each term that lacks it")
+    start = infinite_temperature(H.sites, H._engine)
     trajectory = Trajectory(H, start, np.append(0.0, betas), method, observe, -0.5, False)
     return _collect(trajectory, "thermal", checkpoint, progress, _as_thermal)
 
@@ -107,4 +109,5 @@ def _collect(
     for snapshot in trajectory.run(progress):
         if snapshot is not None:
             history.add(snapshot)
+        del snapshot  # or its state would be held beside the next one
     return present(history.result(history.count, trajectory.stepper.frame.state(), trajectory.method))

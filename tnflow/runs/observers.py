@@ -30,8 +30,13 @@ def _observer(name: str, what: Any, start: MPS) -> Callable[[MPS], Any]:
     if isinstance(what, MPO):
         what._acting_on(start.sites, start._engine)
     else:
-        for site in range(len(start.sites)):
-            start.sites.operator(what, site)
+        remedy = "to measure on some sites, observe a function such as lambda state: state.expect(op, sites)"
+        try:
+            start.sites.operator_on_each(what, range(len(start.sites)), remedy)
+        except TypeError:
+            raise TypeError(
+                f"observe[{name!r}] must be an operator, an MPO or a function of the state, not {what!r}; {remedy}"
+            ) from None
     return lambda state: state.expect(what)
 
 

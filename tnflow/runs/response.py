@@ -5,13 +5,15 @@ from __future__ import annotations
 import cmath
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._checks import warn
 from ..algorithms.methods import TDVP, TEBD
-from ..chain.measure import charge_parts, local_elements
+from ..chain.measure import PICK_SITES, charge_parts, local_elements
+from ..chain.mpo import MPO
 from ..chain.mps import MPS
 from ..chain.site import Operator
 from ..linalg.split import ZeroTensorError
@@ -31,6 +33,7 @@ def dynamic_correlation(
     times: ArrayLike,
     method: TDVP | TEBD,
     *,
+    sites: Iterable[int] | None = None,
     eigenstate: bool | None = None,
     progress: bool | None = None,
 ) -> np.ndarray:
@@ -40,31 +43,36 @@ def dynamic_correlation(
     with charges an operator such as "Y" is split into its sectors. `psi` may be a thermal state.
 
     Args:
+        sites: the sites r to measure, as a mixed chain may need; by default all.
         eigenstate: whether `psi` itself only gains a phase, which saves one evolution. By default this is
             assumed if its energy variance bounds the error below 1e-5, and MPO width × bond is at most 4096.
     """
     hamiltonian, times = Hamiltonian.acting_on(H, psi), checked_times("times", times)
-    psi, sites, site = psi.normalized(), psi.sites, psi.sites.checked(site)
-    measured = [sites.operator(a, r) for r in range(len(sites))]
+    psi, chain, site, chosen = psi.normalized(), psi.sites, psi.sites.checked(site), psi.sites.chosen(sites)
+    found = chain.operator_on_each(a, chosen, PICK_SITES)
+    measured = [found.get(r, np.zeros((kind.dim, kind.dim))) for r, kind in enumerate(chain)]
     kets: list[Iterator[Snapshot]] = []
-    for part in charge_parts(sites, site, sites.operator(b, site)).values():
+    for part in charge_parts(chain, site, chain.operator(b, site)).values():
         with contextlib.suppress(ZeroTensorError):
             kets.append(steps(H, psi.apply(part, site), times, method, progress=False if kets else progress))
     if eigenstate and not hamiltonian.is_static:
         raise ValueError("a time-dependent H has no eigenstate to keep; leave eigenstate unset")
-    if _is_stationary(hamiltonian, psi, float(np.abs(times - times[0]).max())) if eigenstate is None else eigenstate:
+    duration = float(np.abs(times - times[0]).max())
+    if eigenstate:
+        _check_claim(hamiltonian.at(0.0), psi, duration)
+    if _is_stationary(hamiltonian, psi, duration) if eigenstate is None else eigenstate:
         energy = psi.expect(hamiltonian.at(0.0))
         bras = (psi * cmath.exp(-1j * energy * (t - times[0])) for t in times)
     else:
         bras = (snapshot.state for snapshot in steps(H, psi, times, method, progress=False))
-    values = np.zeros((len(times), len(sites)), dtype=complex)
+    values = np.zeros((len(times), len(chain)), dtype=complex)
     for row, bra, *snapshots in zip(values, bras, *kets):
         for ket in (snapshot.state for snapshot in snapshots):
             with ket._scope():
                 row += math.exp(bra.log_norm + ket.log_norm) * local_elements(
-                    sites, bra._tensors, measured, ket._tensors
+                    chain, bra._tensors, measured, ket._tensors
                 )
-    return values
+    return values[:, chosen]
 
 
 def _is_stationary(hamiltonian: Hamiltonian, psi: MPS, duration: float) -> bool:
@@ -73,3 +81,12 @@ def _is_stationary(hamiltonian: Hamiltonian, psi: MPS, duration: float) -> bool:
     operator = hamiltonian.at(0.0)
     # Beyond this size the variance would take more memory than the evolution that it might save.
     return gram_size(operator, psi) <= 4096 and math.sqrt(residuals(operator, psi).variance) * duration < 1e-5
+
+
+def _check_claim(operator: MPO, psi: MPS, duration: float) -> None:
+    """Lenient, since the claim is for ground states whose small variance is not small enough to prove it."""
+    if gram_size(operator, psi) > 1024:
+        return
+    spread = math.sqrt(residuals(operator, psi).variance)
+    if spread > operator._scale / 2 and spread * duration > 0.1:
+        warn(f"psi is far from an eigenstate: its energy has a spread of {spread:.2g}; leave eigenstate unset")

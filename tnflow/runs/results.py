@@ -96,6 +96,8 @@ class Thermal:
         log_z: the natural log of Z = Tr exp(-βH), over all sectors.
         values, diagnostics: as for an `Evolution`.
         state: the purified state at the last β. Measure it, or `evolve` it, with the operators of the plain sites.
+            Its `entropy()`, `schmidt_values` and `to_dense()` include the ancillas; the thermal entropy is
+            `betas * energy + log_z`.
     """
 
     betas: np.ndarray

@@ -43,7 +43,7 @@ def spectral_function(
             ones with small negative lobes; "none" gives the narrowest, which ring.
     """
     one_of("window", window, tuple(WINDOWS))
-    values, times = numeric_array("correlation", correlation), checked_times("times", times).astype(float)
+    values, times = numeric_array("correlation", correlation), checked_times("times", times)
     momenta, frequencies = checked_times("momenta", momenta), checked_times("frequencies", frequencies)
     if values.ndim != 2 or len(values) != len(times):
         raise ValueError(f"correlation must have a row of sites for each of {len(times)} times, not {values.shape}")

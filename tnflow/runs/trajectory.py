@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._checks import warn
 from ..algorithms.methods import TDVP, TEBD
 from ..algorithms.stepper import Stepper
 from ..algorithms.tdvp import TdvpStepper
@@ -107,6 +108,8 @@ class Trajectory:
         self.midpoint = math.nan  # of the last step
         self.stepper, self.position = make_stepper(self.hamiltonian, psi, method, rate), Position()
         self.hamiltonian.coefficients(float(self.times[0]))
+        if len(self.times) == 1 and (time := self.times[0]):
+            warn(f"times[0] is the time of the given state, so nothing evolves; to get there, pass [0, {time:g}]")
         warn_if_too_large(self.hamiltonian.operators, method)
 
     def run(self, progress: bool | None) -> Iterator[Snapshot | None]:
@@ -128,7 +131,10 @@ class Trajectory:
                         )
                         bar.update()
                     snapshot = self._record(times[k]) if position.steps >= counts[k] else None
+                if snapshot is not None:
+                    watch.after_record(snapshot.time, snapshot.diagnostics["energy"])
                 yield snapshot
+                del snapshot  # or its state would be held beside the next one
 
     def _step(self, time: float, dt: float, arrives: bool, last: bool, watch: Watch) -> None:
         position, totals = self.position, self.position.totals

@@ -32,15 +32,14 @@ class Settings:
 
 
 PUBLISHED = Settings()
-LARGER_BOND = Settings(bond=96)
-SMALLER_STEP = Settings(dt=0.05)
 PAPER = Settings(dt=0.02, order=4, scheme="two-site")
 
 
-def signal(alpha: float, settings: Settings, times: np.ndarray, folder: Path) -> np.ndarray:
-    """⟨U† X_r(t) U⟩ - ⟨X_r(t)⟩ for U = exp(iπY/4) on the middle site; shape (times, sites).
+def signal(alpha: float, settings: Settings, times: np.ndarray, folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """⟨U† X_r(t) U⟩ - ⟨X_r(t)⟩ for U = exp(iπY/4) on the middle site, and the discarded weight.
 
-    At fixed Sz this is -Im ⟨X_r(t) Y⟩. It is what `dynamic_correlation` computes, here with checkpoints.
+    Their shapes are (times, sites) and (times,). At fixed Sz the first is -Im ⟨X_r(t) Y⟩, which is what
+    `dynamic_correlation` computes; this is the same with checkpoints.
     """
     H = tn.models.long_range_xy(SITES, alpha, conserve="Sz").to_mpo(tol=1e-8)
     neel = tn.product_state(H.sites, [i % 2 for i in range(SITES)])
@@ -52,13 +51,14 @@ def signal(alpha: float, settings: Settings, times: np.ndarray, folder: Path) ->
         return np.exp(state.log_norm) * local_elements(H.sites, ground.state._tensors, x, state._tensors)
 
     method = tn.TDVP(settings.dt, max_bond=settings.bond, order=settings.order, scheme=settings.scheme)
-    total = np.zeros((len(times), SITES), dtype=complex)
+    total, discarded = np.zeros((len(times), SITES), dtype=complex), np.zeros(len(times))
     for name, factor in (("Sp", -1j), ("Sm", 1j)):  # Y = -i Sp + i Sm, and each part has its own sector
         checkpoint = tn.Checkpoint(folder / f"{settings.key(alpha)},{name}.h5", every=60)
         kicked = ground.state.apply(name, KICKED)
         run = tn.evolve(H - ground.energy, kicked, times, method, observe={"x": elements}, checkpoint=checkpoint)
         total += factor * run.values["x"]
-    return -total.imag
+        discarded += run.diagnostics["discarded_weight"]
+    return -total.imag, discarded
 
 
 def stored(path: Path) -> dict[str, np.ndarray]:
@@ -86,8 +86,9 @@ def main() -> None:
         if len(stored(options.data).get(key, ())) >= len(times):
             print(f"{key}: already in {options.data}")
             continue
-        values = signal(alpha, settings, times, options.checkpoints).astype(np.float32)
-        np.savez_compressed(options.data, **stored(options.data) | {key: values})  # type: ignore[arg-type]
+        values, discarded = signal(alpha, settings, times, options.checkpoints)
+        new = {key: values.astype(np.float32), f"{key},discarded": discarded.astype(np.float32)}
+        np.savez_compressed(options.data, **stored(options.data) | new)  # type: ignore[arg-type]
         print(f"{key}: done to t = {times[-1]:g}", flush=True)
 
 

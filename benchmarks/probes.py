@@ -79,23 +79,30 @@ def memory(length: int, bond: int, steps: int) -> Result:
     H = heisenberg(length)
     method = tdvp_method(DT, bond)
     warm_up()
+    # BLAS and LAPACK page in their code and buffers on first use, which is no part of a run's own memory.
+    matrix = np.eye(2 * bond, dtype=complex) + 1j
+    np.linalg.eigh(matrix @ matrix)
+    del matrix
     interpreter = _peak_bytes()
     observe = {"peak": lambda _: float(_peak_bytes() - interpreter)}
     times = DT * np.arange(steps + 1)
     seconds, run = timed(tn.evolve, H, _random_state(H, bond), times, method, observe=observe, progress=False)
-    estimate = tn.estimate_memory(H, method)
+    # Counted here from the run itself, not taken from the library's own estimate.
+    bonds, solves = np.array([1, *run.state.bond_dims, 1]), steps * (4 * length - 7)
+    basis = run.diagnostics["products"][-1] / solves + 1
+    entries = 2 * bonds[:-1] @ bonds[1:] + bonds[1:-1] ** 2 @ H.bond_dims + basis * (2 * bond) ** 2
     return {
         "seconds": seconds,
         "peaks": np.real(run.values["peak"][1:]).tolist(),
-        "essential": int(estimate.state + estimate.environments + estimate.krylov),
-        "estimate": int(estimate.total),
+        "essential": int(16 * entries),
+        "estimate": tn.estimate_memory(H, method).total,
     }
 
 
 def _reference(quench: Quench, reuse: bool) -> tn.MPS:
     # Conserving Sz gives the same state several times sooner.
     larger = replace(quench, bond=2 * quench.bond, conserve="Sz")
-    path = CACHE / f"{larger.model}-{larger.length}-{larger.bond}-{larger.steps}x{larger.dt}.npz"
+    path = CACHE / f"{larger.model}-{larger.length}-{larger.bond}-{larger.steps}x{larger.dt}.h5"
     if reuse and path.exists():
         state = tn.load(path)
     else:

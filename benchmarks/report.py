@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import re
+import shutil
 from collections.abc import Iterable
 from dataclasses import asdict
 from datetime import date
@@ -13,6 +14,7 @@ from typing import Any
 
 from benchmarks.figures import Figure
 
+DOCS = Path(__file__).parent.parent / "docs"
 PACKAGES = ("tnflow", "numpy", "scipy", "autoray", "opt_einsum", "torch")
 COLOURS = {"met": "#2a7f62", "MISSED": "#c8553d", "INVALID": "#222222", "": "#8a94a0"}
 
@@ -57,6 +59,13 @@ class Report:
         axes.invert_yaxis()
         canvas.savefig(self.folder / "results.png", dpi=150)
 
+    def publish(self) -> None:
+        """Put the table and the plot into the manual, in place of those that it has."""
+        page, marker = DOCS / "performance.md", "<!-- table -->\n"
+        before, _, after = page.read_text(encoding="utf-8").split(marker)
+        page.write_text(marker.join([before, _markdown(self._load()), after]), encoding="utf-8")
+        shutil.copy(self.folder / "results.png", DOCS / "figures" / "races.png")
+
     def _load(self) -> dict[str, Any]:
         path = self.folder / "results.json"
         return json.loads(path.read_text()) if path.exists() else {}
@@ -72,7 +81,7 @@ def _markdown(rows: dict[str, Any]) -> str:
     for name, row in rows.items():
         lines += ["| " + " | ".join([f"`{name}`", *figure.cells()]) + " |" for figure in _figures(row)]
         systems.setdefault(row["system"], []).append(f"`{name}`")
-    lines += ["", "From `python -m benchmarks.run`, in double precision, on one thread unless stated."]
+    lines += ["", "From `make bench`, in double precision, on one thread unless stated."]
     for system, names in systems.items():
         lines += ["", f"{'All rows' if len(systems) == 1 else ', '.join(names)}: {system}."]
     return "\n".join(lines).replace("<Sz>", "⟨Sz⟩") + "\n"

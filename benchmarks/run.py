@@ -55,6 +55,8 @@ def main() -> int:
             report.record(name, figures)
     if not runner.product_only:
         report.plot()
+        if options.publish:
+            report.publish()
         print(f"Results are in {report.folder}")
     return int(failed)
 
@@ -67,6 +69,7 @@ def _options() -> argparse.Namespace:
     parser.add_argument("--product-only", action="store_true", help="run no peer and write no results")
     parser.add_argument("--repeat", type=int, default=1, help="keep the fastest of this many runs of each side")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results", help="results folder")
+    parser.add_argument("--publish", action="store_true", help="also rewrite the table in docs/performance.md")
     options = parser.parse_args()
     if options.repeat < 1:
         parser.error("--repeat must be at least 1")

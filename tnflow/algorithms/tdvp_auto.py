@@ -75,13 +75,15 @@ class AutoStepper(TdvpStepper):
         phase = abs(self.rate * dt) * sum(c * op._scale for c, op in zip(drives, self.hamiltonian.operators))
         part = 1.0 if memory["probed_drives"] else self._first_part(phase)
         # The last probe says nothing about a term that has since been switched on.
-        self._probing = not memory["plain_steps"] or any(c > 2 * old for c, old in zip(drives, memory["probed_drives"]))
+        new_terms = any(c > 2 * old for c, old in zip(drives, memory["probed_drives"])) or not memory["probed_drives"]
+        self._probing = new_terms or not memory["plain_steps"]
         # Plain steps see no spectra, so those of full bonds have had that much longer to grow.
         waited = (memory["elapsed"] - memory["loss"][0]) / abs(dt)
         self._leap_at_cap = LEAP * 4 ** min(waited, 5.0)
         remaining, displaced = 1.0, False
         while remaining > 0:
-            saved = self._saved() if self._probing or self._growing(frame.bond_dims()) else None
+            # Redoing a step takes a second copy of the state, which a routine probe of full bonds is not worth.
+            saved = self._saved() if new_terms or self._growing(frame.bond_dims()) else None
             self._signs, room = _Signs(), memory["room"]
             self.rule = dataclasses.replace(self.rule, discarded_weight=self._weight(part * phase))
             super()._step(time + (1 - remaining) * dt, part * dt, observed)

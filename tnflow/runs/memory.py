@@ -60,9 +60,11 @@ def _estimate(operators: Sequence[MPO], method: Method, bond: int) -> MemoryEsti
     widths = [2, *map(sum, zip(*(operator.bond_dims for operator in operators))), 2]
     singles = [left * d * right for (left, right), d in zip(itertools.pairwise(bonds), dims)]
     block = max(singles) * (1 if getattr(method, "scheme", "") == "one-site" else max(dims))
+    # Expansion widens the bonds for half a step, and keeps a copy of the state in case the step must be redone.
+    expands = isinstance(method, TDVP) and method.scheme == "auto"
     entries = (
-        sum(singles) * 2,  # the start, or the state at the last requested time, is held too
-        sum(w * size**2 for w, size in zip(widths, bonds)),
+        sum(singles) * (2 + expands),  # the start is held too
+        sum(w * size**2 for w, size in zip(widths, bonds)) * (1 + 0.3 * expands),
         0 if isinstance(method, TEBD) else KRYLOV_VECTORS * block,
         (2 * max(widths) + 6) * block,
     )

@@ -142,6 +142,9 @@ class ResidualSketch:
             return _with_columns(new, blocks)
         for q, m in _SKETCH_CARRIED(further, basis, self._environments.operator[site]).blocks().items():
             blocks[q] = engine.xp.concatenate([blocks[q], m], axis=1) if q in blocks else m
+        # Only m m† matters, so a block with more columns than rows loses nothing by giving way to its L factor.
+        if flat := [q for q, m in blocks.items() if m.shape[1] > 2 * m.shape[0]]:
+            blocks |= {q: r.T for q, (_, r) in zip(flat, engine.qr([blocks[q].T for q in flat]))}
         if wide := [q for q, m in blocks.items() if m.shape[1] > columns]:
             # The heaviest combinations pass unchanged: a random projection at every site would lose far terms.
             channels, sizes = new.legs[0], self._term.structure._left_norms[site] / (self._term.operator._scale or 1)

@@ -265,7 +265,8 @@ def test_a_run_does_not_overwrite_one_that_took_over_its_path(path):
     def intrude(t):
         if t == TIMES[1]:
             path.unlink()
-            tn.evolve(2 * H, psi, [5.0], TEBD, checkpoint=path)
+            with pytest.warns(tn.AccuracyWarning, match="nothing evolves"):
+                tn.evolve(2 * H, psi, [5.0], TEBD, checkpoint=path)
         return 1.0
 
     with pytest.raises(RuntimeError, match="another run"):

@@ -31,7 +31,9 @@ class _ByChannel(Environments):
 
     def __init__(self, operator: MPO, tensors: Sequence[Tensor]) -> None:
         super().__init__(tensors, operator._site_tensors, tensors)
-        self._left, self._right = ([stack[0].transposed((1, 0, 2), 1)] for stack in (self._left, self._right))
+        for stack in self._left, self._right:  # the outer bonds have one state, so no data moves
+            first, channel, second = stack[0].legs
+            stack[0] = stack[0].with_legs((channel, first, second), 1)
         self._structure = Structure.of(operator)
         self._folds: dict[int, tuple[Tensor, Tensor]] = {}
 

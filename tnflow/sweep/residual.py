@@ -8,6 +8,7 @@ cancellation would hide small errors on long chains. The cost is w²D³ a site, 
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from ..chain.mpo import MPO
 from ..chain.mps import MPS
 from ..chain.transfer import HALF_APPLY, Environments
 from ..engine import Array
-from ..linalg.enlarge import sketch_of
+from ..linalg.enlarge import are_normalised, sketch_of
 from ..linalg.graph import Graph
 from ..linalg.legs import Charge, Layout, Leg
 from ..linalg.split import left_vectors, orthogonalize
@@ -144,7 +145,10 @@ class ResidualSketch:
             blocks[q] = engine.xp.concatenate([blocks[q], m], axis=1) if q in blocks else m
         # Only m m† matters, so a block with more columns than rows loses nothing by giving way to its L factor.
         if flat := [q for q, m in blocks.items() if m.shape[1] > 2 * m.shape[0]]:
-            blocks |= {q: r.T for q, (_, r) in zip(flat, engine.qr([blocks[q].T for q in flat]))}
+            with contextlib.suppress(*engine.linalg_errors):  # it only saves time, so a failure is passed over
+                bases, factors = zip(*engine.qr([blocks[q].T for q in flat]))
+                if are_normalised(engine, bases):
+                    blocks |= {q: r.T for q, r in zip(flat, factors)}
         if wide := [q for q, m in blocks.items() if m.shape[1] > columns]:
             # The heaviest combinations pass unchanged: a random projection at every site would lose far terms.
             channels, sizes = new.legs[0], self._term.structure._left_norms[site] / (self._term.operator._scale or 1)

@@ -40,7 +40,7 @@ def noise(data: Data, alpha: float) -> np.ndarray:
 
 
 def leakage(data: Data, alpha: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """At FIT_TIME and the largest bond: distances, the signal, which of them stand clear of the noise, and the noise."""
+    """At FIT_TIME and the largest bond: distances, the signal, where it is clear of the noise, and the noise."""
     row = round(FIT_TIME / SPACING)
     values, level = data[EARLY.key(alpha)][row], float(change(data, alpha, EARLY.key(alpha))[row, FAR].max())
     # Even and odd sites alternate, so neighbours are averaged, and then the two sides.

@@ -88,3 +88,11 @@ def test_no_state_is_left_beyond_the_whole_space(charged):
         tn.ground_state(H, orthogonal_to=states)
     repeated = tn.ground_state(H, orthogonal_to=states[1:] * 2)
     assert abs(repeated.state.overlap(states[0])) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("n", "bond"), [(11, 32), (21, 12)])
+def test_the_start_picks_its_member_of_a_doublet_without_charges(n, bond):
+    H = tn.models.long_range_xy(n, 1.5).to_mpo(tol=1e-8)
+    state = tn.ground_state(H, tn.DMRG(max_bond=bond), initial=neel(H.sites)).state
+    assert state.expect("Sz").sum() == pytest.approx(0.5, abs=1e-9)
+    assert np.abs(state.expect("X")).max() < 1e-6

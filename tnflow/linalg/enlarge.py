@@ -48,12 +48,19 @@ def _orthonormal(engine: Engine, blocks: list[Array]) -> Sequence[Array]:
 
 
 def enlarge(
-    isometry: Tensor, centre: Tensor, candidates: Sequence[Tensor], direction: int, most: int, threshold: float
+    isometry: Tensor,
+    centre: Tensor,
+    candidates: Sequence[Tensor],
+    direction: int,
+    most: int,
+    threshold: float,
+    exact: bool = False,
 ) -> tuple[Tensor, Tensor, bool]:
     """Add up to `most` directions in which the candidates leave the isometry by more than `threshold`.
 
     The candidates have the isometry's outer legs on the same side. The product of isometry and centre is
-    unchanged. The flag tells whether `most` left any such direction out.
+    unchanged. The flag tells whether `most` left any such direction out. With `exact` the directions come from
+    the Gram matrix, and not from a random sketch, which would mix the sectors of a symmetry that is not declared.
     """
     isometry, centre, *candidates = promoted([isometry, centre, *candidates])
     engine, xp = isometry.engine, isometry.engine.xp
@@ -70,7 +77,10 @@ def enlarge(
     for q, blocks in offered.items():
         rooms[q] = blocks[0].shape[0] - (bases[q].shape[1] if q in bases else 0)
         columns = min(rooms[q], most, sum(block.shape[1] for block in blocks)) + OVERSAMPLING
-        if rooms[q] > 0:
+        if rooms[q] > 0 and exact:
+            missing = outside(q, xp.concatenate(blocks, axis=1)) / (threshold or 1.0)  # free of units, for the square
+            sketches[q] = missing @ missing.conj().T
+        elif rooms[q] > 0:
             first, *others = (sketch_of(block, columns, seed, engine) for seed, block in enumerate(blocks))
             sketches[q] = outside(q, sum(others, first))
     if not sketches:
@@ -78,7 +88,7 @@ def enlarge(
     vectors, spectra = left_vectors(engine, list(sketches.values()))
     spectra = [s[: rooms[q]] for q, s in zip(sketches, spectra)]
     ranked = np.concatenate(spectra)
-    wanted = int(np.count_nonzero(ranked > max(threshold, 100 * engine.eps * ranked.max())))
+    wanted = int(np.count_nonzero(ranked > max(1.0 if exact else threshold, 100 * engine.eps * ranked.max())))
     if not wanted:
         return isometry, centre, False
     owners = np.arange(len(spectra)).repeat([len(s) for s in spectra])

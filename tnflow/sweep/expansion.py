@@ -85,7 +85,13 @@ class Expansion:
     def _add(self, direction: int, candidates: list[Tensor], most: int, threshold: float) -> None:
         frame, site = self._frame, self._frame.centre - direction
         isometry, centre, _ = enlarge(
-            frame.tensors[site], frame.tensors[frame.centre], candidates, direction, most, threshold
+            frame.tensors[site],
+            frame.tensors[frame.centre],
+            candidates,
+            direction,
+            most,
+            threshold,
+            exact=not frame.sites.moduli,
         )
         frame.put(site, isometry)
         frame.put(frame.centre, centre)

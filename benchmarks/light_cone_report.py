@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
@@ -13,7 +14,8 @@ Data = dict[str, np.ndarray]
 DISTANCES = np.arange(SITES) - KICKED
 FAR = np.abs(DISTANCES) >= 25  # outside the cone at every time, where there is one
 EARLY = Settings(bond=128)
-FIT_TIME, FIT_FROM, FIT_MARGIN = 1.0, 4, 10.0
+FIT_TIME, FIT_MARGIN = 1.0, 3.0
+FIT_RANGE = 12, 40  # beyond the exponential flank of the front, and short of the ends
 
 
 def checks(data: Data, alpha: float) -> list[str]:
@@ -43,10 +45,28 @@ def leakage(data: Data, alpha: float) -> tuple[np.ndarray, np.ndarray, np.ndarra
     """At FIT_TIME and the largest bond: distances, the signal, where it is clear of the noise, and the noise."""
     row = round(FIT_TIME / SPACING)
     values, level = data[EARLY.key(alpha)][row], float(change(data, alpha, EARLY.key(alpha))[row, FAR].max())
+    level *= data[EARLY.key(alpha) + ",discarded"][row] / data[PUBLISHED.key(alpha) + ",discarded"][row]
     # Even and odd sites alternate, so neighbours are averaged, and then the two sides.
     sides = np.abs(values[KICKED + 1 :]) + np.abs(values[KICKED - 1 :: -1])
     signal, distances = (sides[:-1] + sides[1:]) / 4, np.arange(1, KICKED) + 0.5
-    return distances, signal, (distances > FIT_FROM) & np.logical_and.accumulate(signal > FIT_MARGIN * level), level
+    clear = np.logical_and.accumulate(signal > FIT_MARGIN * level)
+    return distances, signal, clear & (distances > FIT_RANGE[0]) & (distances < FIT_RANGE[1]), level
+
+
+def _draw_leakage(data: Data, alpha: float, axes: Axes) -> None:
+    distances, values, used, level = leakage(data, alpha)
+    axes.loglog(distances, values, ".", color="#444444")
+    axes.axhspan(1e-9, 2 * level, color="0.8", label="noise")
+    if used.sum() >= 5:
+        slope, offset = np.polyfit(np.log(distances[used]), np.log(values[used]), 1)
+        axes.loglog(distances[used], np.exp(offset) * distances[used] ** slope, "r", label=f"slope {slope:.1f}")
+        print(f"| {alpha:g} | {-slope:.1f} | {distances[used][0]:g} to {distances[used][-1]:g} | {level:.0e} |")
+    else:
+        print(f"| {alpha:g} | below the noise | | {level:.0e} |")
+    axes.set(xlabel="r", ylim=(1e-8, 0.1))
+    axes.set_xticks([2, 5, 10, 20, 50], ["2", "5", "10", "20", "50"])
+    axes.set_xticks([], minor=True)
+    axes.legend(loc="upper right")
 
 
 def draw(data: Data, path: Path) -> None:
@@ -59,16 +79,7 @@ def draw(data: Data, path: Path) -> None:
         envelope = np.maximum(signal, np.roll(signal, 1, axis=1)) - 2 * noise(data, alpha)[:, None]
         cone.contourf(DISTANCES, times, envelope, levels=[-1, 0], colors=[(0.6, 0.6, 0.6, 0.55)], hatches=["///"])
         cone.set(title=f"α = {alpha:g}", xlabel="distance r from the kick", ylim=(0, times[-1]))
-        distances, values, used, level = leakage(data, alpha)
-        slope, offset = np.polyfit(np.log(distances[used]), np.log(values[used]), 1)
-        cut.loglog(distances, values, ".", color="#444444")
-        cut.loglog(
-            distances[used], np.exp(offset) * distances[used] ** slope, color="#c8553d", label=f"slope {slope:.1f}"
-        )
-        cut.axhspan(1e-9, 2 * level, color="0.8", label="noise")
-        cut.set(xlabel="r", ylim=(1e-8, 0.1))
-        cut.legend(loc="upper right")
-        print(f"| {alpha:g} | {-slope:.1f} | {distances[used][0]:g} to {distances[used][-1]:g} | {level:.0e} |")
+        _draw_leakage(data, alpha, cut)
     cones[0].set_ylabel("time × J")
     cuts[0].set_ylabel(f"signal at t = {FIT_TIME:g}")
     figure.colorbar(mesh, ax=cones, extend="min", label=r"change in $\langle X_r(t) \rangle$; hatched: noise")

@@ -23,7 +23,6 @@ class TdvpStepper(Stepper):
         if method.scheme == "one-site":
             self._fit_to_bond()
         for midpoint, length in stages(method.order, time, dt):
-            frame.move_to(0)
             z = self._enter_stage(midpoint, length)
             self._hermitian, self._tol = frame.is_hermitian, self._krylov_tol()
             sweep = self._two_site_sweep if two_site else self._one_site_sweep
@@ -34,6 +33,7 @@ class TdvpStepper(Stepper):
     def _one_site_sweep(self, z: complex, and_back: bool) -> None:
         """Algorithm 1."""
         frame = self.frame
+        frame.move_to(0)
         for site, direction, turning, final in itinerary(frame.n, 1, and_back):
             a_c = frame.single(site)
             a_c = self._evolve(frame.hamiltonian(site, 1, a_c), a_c, 2 * z if turning else z)
@@ -51,13 +51,26 @@ class TdvpStepper(Stepper):
         frame, rule = self.frame, self.rule
         if self.method.truncation == "global":
             rule = dataclasses.replace(rule, max_bond=None)
-        for site, direction, turning, final in itinerary(frame.n, 2, and_back):
+        first, end = self._active_sites()
+        frame.move_to(first)
+        for site, direction, turning, final in itinerary(end, 2, and_back, first):
             pair = frame.pair(site)
             pair = self._evolve(frame.hamiltonian(site, 2, pair), pair, 2 * z if turning else z)
             self._count(frame.split_pair(site, pair, direction, rule))
             if not final:
                 a_c = frame.single(frame.centre)
                 frame.put(frame.centre, self._evolve(frame.hamiltonian(frame.centre, 1, a_c), a_c, -z))
+
+    def _active_sites(self) -> tuple[int, int]:
+        """Across a bond that holds all the states on one side, the forward and backward steps cancel exactly.
+
+        So the ends of the chain are left out, unless `discarded_weight` could cut something that matters there.
+        """
+        frame, rule = self.frame, self.rule
+        if rule.discarded_weight > 1e-15:
+            return 0, frame.n
+        first = min(frame.complete_bonds(+1, rule.max_bond), frame.n - 2)
+        return first, max(frame.n - frame.complete_bonds(-1, rule.max_bond), first + 2)
 
     def _evolve(self, hamiltonian: Effective, centre: Tensor, z: complex) -> Tensor:
         result = exponential(hamiltonian, centre.data, centre.engine, z, self._tol, self._hermitian)

@@ -31,15 +31,15 @@ class Stop(NamedTuple):
     final: bool
 
 
-def itinerary(n: int, width: int, and_back: bool = True) -> Iterator[Stop]:
-    """The blocks of `width` sites from left to right, and back."""
+def itinerary(n: int, width: int, and_back: bool = True, first: int = 0) -> Iterator[Stop]:
+    """The blocks of `width` sites among sites `first` to n - 1, from left to right, and back."""
     last = n - width
-    for site in range(last):
+    for site in range(first, last):
         yield Stop(site, +1, False, False)
-    yield Stop(last, -1, and_back, not and_back or last == 0)
+    yield Stop(last, -1, and_back, not and_back or last == first)
     if and_back:
-        for site in reversed(range(last)):
-            yield Stop(site, -1, False, site == 0)
+        for site in reversed(range(first, last)):
+            yield Stop(site, -1, False, site == first)
 
 
 def bond_limits(sites: Chain) -> list[int]:
@@ -94,6 +94,16 @@ class Frame:
 
     def bond_dims(self) -> list[int]:
         return [tensor.shape[0] for tensor in self.tensors[1:]]
+
+    def complete_bonds(self, direction: int, max_bond: int | None) -> int:
+        """How many bonds, counted from the left end (+1) or the right, hold every state between them and it."""
+        states, count = 1, 0
+        for site, bond in zip(self.sites[::direction], self.bond_dims()[::direction]):
+            states *= site.dim
+            if bond != states or bond > (max_bond or bond):
+                break
+            count += 1
+        return count
 
     def put(self, site: int, tensor: Tensor) -> None:
         self.tensors[site] = tensor

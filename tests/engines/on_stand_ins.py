@@ -1,5 +1,6 @@
 """Budgets and faults, which only a stand-in can show. test_stand_ins.py runs this file in a process of its own."""
 
+import dataclasses
 import itertools
 import math
 
@@ -86,6 +87,8 @@ def test_a_split_costs_the_same_for_any_number_of_blocks(device, driver):
 @pytest.mark.parametrize("name", METHODS)
 def test_budget_of_a_sweep(device, charged, name, monkeypatch):
     (method, reads, solves), n, products = METHODS[name], 8, []
+    if name == "two-site TDVP":  # at a finer weight it would skip the ends, and visit fewer bonds than are counted
+        method = dataclasses.replace(method, discarded_weight=2e-15)
     H = mpo_of(spins(n, charged), heisenberg_terms(n))
     psi = tn.random_state(spins(n, charged), bond=12, seed=0)
     if name == "DMRG":

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 from tnflow.engine import current_engine
-from tnflow.linalg import reorder
+from tnflow.linalg import embedding, reorder
 from tnflow.linalg.enlarge import enlarge
 from tnflow.linalg.graph import Graph
 from tnflow.linalg.krylov import MAX_BASIS, exponential, lowest_eigenpair
@@ -32,13 +32,16 @@ def random_tensor(rng, legs, split):
 
 
 @pytest.mark.parametrize("moduli", SYMMETRIES, ids=str)
-@pytest.mark.parametrize("copy_tiles_from", [0, 10**9], ids=["tiles", "gather"])
+@pytest.mark.parametrize(
+    ("copy_tiles_from", "embedded"), [(0, False), (10**9, False), (1, True)], ids=["tiles", "gather", "embedded"]
+)
 @pytest.mark.parametrize(
     "equation", ["AwB, BsC, wtsv, AtD* -> Dv|C", "aAB, aCD, uvst, BstC -> Au|vD", "wAB, wus -> Au|Bs", "AsB, AsB* -> |"]
 )
-def test_graphs_agree_with_einsum(engine, moduli, copy_tiles_from, equation, monkeypatch):
+def test_graphs_agree_with_einsum(engine, moduli, copy_tiles_from, embedded, equation, monkeypatch):
+    monkeypatch.setattr(embedding, "pays", lambda *_: embedded)
     monkeypatch.setattr(reorder, "COPY_TILES_FROM", copy_tiles_from)
-    monkeypatch.setattr(reorder, "COPY_TILES_IN_LOOPS_FROM", copy_tiles_from)
+    monkeypatch.setattr(reorder, "ALWAYS_COPY_TILES_FROM", copy_tiles_from)
     graph, rng = Graph(equation), np.random.default_rng([len(moduli), copy_tiles_from, len(equation)])
     for _ in range(4):
         open_legs, tensors = {}, []
@@ -53,7 +56,7 @@ def test_graphs_agree_with_einsum(engine, moduli, copy_tiles_from, equation, mon
         result = graph(*tensors)
         np.testing.assert_allclose(result.to_dense(), expected, atol=1e-11)
         if not graph.conjugated:
-            bound = graph.bind(*tensors)[0](tensors[-1].data)
+            bound = graph.bind(*tensors)(tensors[-1].data)
             np.testing.assert_allclose(result.like(bound).to_dense(), expected, atol=1e-11)
 
 

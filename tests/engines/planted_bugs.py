@@ -12,6 +12,7 @@ from problems import spins
 import tnflow as tn
 from tnflow.engine import Engine
 from tnflow.linalg import split
+from tnflow.linalg.graph import Graph
 from tnflow.linalg.tensor import Tensor
 from tnflow.runs.self_check import self_check
 
@@ -41,7 +42,12 @@ def test_host_operand(gpu, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::tnflow.AccuracyWarning")
 def test_lost_conjugate(gpu, monkeypatch):
-    monkeypatch.setattr(Tensor, "conj", lambda self: Tensor(self.data, self.layout.dual, self.engine))
+    contract = Graph.__call__
+
+    def without_stars(graph, *tensors):
+        return contract(graph, *[t.like(t.data.conj()) if k in graph.conjugated else t for k, t in enumerate(tensors)])
+
+    monkeypatch.setattr(Graph, "__call__", without_stars)
     with pytest.raises(AssertionError):
         evolve_on(gpu)
 

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import lru_cache
 
-from ..engine import Array, Engine
+from ..engine import Engine
+from . import embedding
 from .legs import Layout, Leg
-from .lowering import Operand, best_path, lower
-from .plans import Plan, block_plan, dense_plan, plan_cache
+from .lowering import Operand, Step, best_path, lower
+from .plans import Bound, Plan, block_plan, dense_plan, plan_cache
 from .tensor import Tensor, promoted
+
+Shapes = tuple[tuple[int, ...], ...]
 
 
 class Graph:
@@ -28,47 +32,64 @@ class Graph:
         self.typical_sizes = tuple((label, 64 if label.isupper() else 3) for label in labels)
 
     def __call__(self, *operands: Tensor) -> Tensor:
-        tensors = list(promoted(operands))
-        for k in self.conjugated:
-            tensors[k] = tensors[k].conj()
+        tensors = promoted(operands)
         plan, layout = self._plan(tensors, bound=False)
-        return Tensor(plan.run([tensor.data for tensor in tensors]), layout, tensors[0].engine)
+        arrays = [tensor.data for tensor in tensors]
+        for k in self.conjugated:
+            arrays[k] = arrays[k].conj()
+        return Tensor(plan.run(arrays), layout, tensors[0].engine)
 
-    def bind(self, *operands: Tensor) -> tuple[Callable[[Array], Array], int]:
-        """The graph as a function of the last operand's flat data, and the multiply-adds of one call.
-
-        The operands must share one dtype and carry no star.
-        """
+    def bind(self, *operands: Tensor) -> Bound:
+        """The graph as a function of the last operand's flat data. All must share one dtype and carry no star."""
         plan, _ = self._plan(operands, bound=True)
         return plan.bind([tensor.data for tensor in operands[:-1]])
 
     def _plan(self, tensors: Sequence[Tensor], bound: bool) -> tuple[Plan, Layout]:
-        arguments = tensors[0].engine, tuple([tensor.layout for tensor in tensors]), bound
+        first = tensors[0]
+        arguments = first.engine, tuple([tensor.layout for tensor in tensors]), bound, first.is_complex
         return plan_cache.fetch((self, arguments), self._build, *arguments)
 
-    def _build(self, engine: Engine, layouts: tuple[Layout, ...], bound: bool) -> tuple[Plan, Layout]:
+    def _build(self, engine: Engine, layouts: tuple[Layout, ...], bound: bool, is_complex: bool) -> tuple[Plan, Layout]:
+        result, shapes = self._result(layouts), tuple([layout.shape for layout in layouts])
+        if not result.moduli:
+            return _dense_plan(self, engine, shapes, bound), result
+        if embedding.may_embed((*layouts, result)):
+            dense = _dense_plan(self, engine, shapes, bound)
+            if embedding.pays(dense, (*layouts, result), is_complex, bound):
+                return embedding.embedded_plan(engine, dense, layouts, result), result
+        steps = self._steps(shapes, [layout.split for layout in layouts], bound)
+        inputs = [layout.dual if k in self.conjugated else layout for k, layout in enumerate(layouts)]
+        return block_plan(engine, steps, self.output, inputs, bound), result
+
+    def _result(self, layouts: Sequence[Layout]) -> Layout:
         legs: dict[str, Leg] = {}
-        for labels, layout in zip(self.inputs, layouts, strict=True):
-            for label, leg in zip(labels, layout.legs, strict=True):
+        for k, (labels, layout) in enumerate(zip(self.inputs, layouts, strict=True)):
+            own = [leg.dual for leg in layout.legs] if k in self.conjugated else layout.legs
+            for label, leg in zip(labels, own, strict=True):
                 if label in legs and legs[label] is not leg.dual:
                     raise ValueError(f"leg {label!r} of {self.equation!r} differs between its two tensors")
                 legs[label] = leg
-        moduli, last = layouts[0].moduli, len(layouts) - 1
+        return Layout(tuple([legs[label] for label in self.output.labels]), self.output.split, layouts[0].moduli)
+
+    def _steps(self, shapes: Shapes, splits: Sequence[int] | None, bound: bool) -> tuple[Step, ...]:
+        """`splits` are those of block-sparse operands."""
+        last = len(shapes) - 1
         if last == 1:
             path: tuple[tuple[int, ...], ...] = ((0, 1),)
         else:
             # Sizes rounded to powers of two give as good an order, and far fewer searches.
-            shapes = tuple([tuple([1 << (n - 1).bit_length() for n in layout.shape]) for layout in layouts])
-            path = best_path(self.inputs, self.output.labels, shapes)
+            rounded = tuple([tuple([1 << (n - 1).bit_length() for n in shape]) for shape in shapes])
+            path = best_path(self.inputs, self.output.labels, rounded)
         operands = tuple(
             [
-                Operand(labels, layout.split if moduli else 0, not bound or k == last)
-                for k, (labels, layout) in enumerate(zip(self.inputs, layouts))
+                Operand(labels, splits[k] if splits else 0, not bound or k == last)
+                for k, labels in enumerate(self.inputs)
             ]
         )
-        steps = lower(operands, self.output, path, self.typical_sizes, bool(moduli))
-        result = Layout(tuple([legs[label] for label in self.output.labels]), self.output.split, moduli)
-        if moduli:
-            return block_plan(engine, steps, self.output, layouts, bound), result
-        sizes = {label: leg.dim for label, leg in legs.items()}
-        return dense_plan(engine.xp, steps, self.output.labels, sizes), result
+        return lower(operands, self.output, path, self.typical_sizes, bool(splits))
+
+
+@lru_cache(maxsize=512)
+def _dense_plan(graph: Graph, engine: Engine, shapes: Shapes, bound: bool) -> Plan:
+    sizes = {label: size for labels, shape in zip(graph.inputs, shapes) for label, size in zip(labels, shape)}
+    return dense_plan(engine.xp, graph._steps(shapes, None, bound), graph.output.labels, sizes)

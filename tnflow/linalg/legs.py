@@ -25,7 +25,7 @@ Moduli = tuple[int, ...]  # n for each Z_n component of a charge, 0 for each U(1
 T = TypeVar("T")
 
 
-class _lazy(Generic[T]):
+class lazy(Generic[T]):
     """functools.cached_property without the lock that Python 3.11 takes, which shows in profiles here."""
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
@@ -73,11 +73,11 @@ class Sectors:
     def __reduce__(self) -> tuple[Any, ...]:
         return Sectors, (self.charges, self.moduli)
 
-    @_lazy
+    @lazy
     def table(self) -> np.ndarray:
         return np.array(self.charges, dtype=np.int64).reshape(len(self.charges), len(self.moduli))
 
-    @_lazy
+    @lazy
     def dual(self) -> Sectors:
         return Sectors(tuple(negate(q, self.moduli) for q in self.charges), self.moduli)
 
@@ -113,14 +113,18 @@ class Leg:
         charges = tuple(sorted(sizes))
         return Leg(Sectors(charges, moduli), tuple([sizes[q] for q in charges]))
 
-    @_lazy
+    @lazy
     def dual(self) -> Leg:
         """The leg that this one contracts with."""
         return Leg(self.sectors.dual, self.dims)
 
-    @_lazy
+    @lazy
     def sizes(self) -> np.ndarray:
         return np.array(self.dims, dtype=np.int64)
+
+    @lazy
+    def state_sectors(self) -> np.ndarray:
+        return np.arange(len(self.dims)).repeat(self.dims)
 
     def state_charges(self) -> np.ndarray:
         """Shape (dim, components)."""
@@ -141,7 +145,7 @@ class Grouping(NamedTuple):
     members: np.ndarray  # (combinations, legs): the sector on each leg
     group: np.ndarray  # (combinations,)
     starts: np.ndarray  # the first combination of each group, and the total at the end
-    first: np.ndarray  # for each combination, the first of its group
+    numbers: list[list[int]]  # the C-order numbers of each group's combinations
     position: np.ndarray  # where the combination with a given C-order number stands
     charges: list[Charge]
     by_opposite: dict[Charge, int]  # the group whose charge cancels the key
@@ -164,34 +168,50 @@ def grouping(sectors: tuple[Sectors, ...], moduli: Moduli) -> Grouping:
     charges = list(map(tuple, totals[first[appearance]].tolist()))
     starts = np.concatenate([[0], np.bincount(group).cumsum()])
     opposite = {negate(q, moduli): g for g, q in enumerate(charges)}
-    return Grouping(members[order], group[order], starts, starts[group[order]], order.argsort(), charges, opposite)
+    listed = order.tolist()
+    numbers = [listed[start:end] for start, end in itertools.pairwise(starts.tolist())]
+    return Grouping(members[order], group[order], starts, numbers, order.argsort(), charges, opposite)
 
 
 class Fusion:
     """Some legs fused into one: the size of each group, and each combination's place in its group.
 
-    `table` has a column for each combination. Its rows are the offset in the group, then the stride along
-    each leg, then the size along each leg.
+    There are so few combinations that plain Python beats NumPy's call overhead.
     """
 
     def __init__(self, legs: tuple[Leg, ...], moduli: Moduli) -> None:
-        self.grouping = groups = grouping(tuple([leg.sectors for leg in legs]), moduli)
-        count = len(legs)
-        self.table = table = np.empty((1 + 2 * count, len(groups.group)), dtype=np.int64)
-        size = np.ones(len(groups.group), dtype=np.int64)
-        for axis in reversed(range(count)):
-            table[1 + axis] = size
-            table[1 + count + axis] = dims = legs[axis].sizes[groups.members[:, axis]]
-            size *= dims
-        before = size.cumsum() - size
-        table[0] = before - before[groups.first]
-        self.totals: list[int] = np.add.reduceat(size, groups.starts[:-1]).tolist()
+        self.legs, self.grouping = legs, grouping(tuple([leg.sectors for leg in legs]), moduli)
+        sizes = [1]
+        for leg in legs:
+            sizes = [size * dim for size in sizes for dim in leg.dims]
+        self._ends = [list(itertools.accumulate(map(sizes.__getitem__, group))) for group in self.grouping.numbers]
+        self.totals = [ends[-1] for ends in self._ends]
 
-    @_lazy
-    def windows(self) -> list[tuple[slice, list[int]]]:
-        """For each combination, its span in its group and its size along each leg."""
-        starts, sizes = self.table[0], self.table[1 + len(self.table) // 2 :]
-        return list(zip(map(slice, starts.tolist(), (starts + sizes.prod(0)).tolist()), sizes.T.tolist()))
+    @lazy
+    def spans(self) -> list[slice]:
+        """Of each combination, in its group."""
+        return [span for ends in self._ends for span in map(slice, [0, *ends], ends)]
+
+    @lazy
+    def table(self) -> np.ndarray:
+        """A column for each combination: its offset in the group, its stride along each leg, its size along each."""
+        count, members = len(self.legs), self.grouping.members
+        table = np.ones((1 + 2 * count, len(members)), dtype=np.int64)
+        table[0] = [start for ends in self._ends for start in (0, *ends[:-1])]
+        for axis in reversed(range(count)):
+            table[1 + count + axis] = dims = self.legs[axis].sizes[members[:, axis]]
+            if axis:
+                table[axis] = table[1 + axis] * dims
+        return table
+
+    @lazy
+    def states(self) -> list[np.ndarray]:
+        """For each group, the C-order numbers of its basis states, in the order of storage."""
+        combination, *later = (leg.state_sectors for leg in self.legs) if self.legs else [np.zeros(1, dtype=np.int64)]
+        for leg, sector in zip(self.legs[1:], later):
+            combination = (combination[:, None] * len(leg.dims) + sector).ravel()
+        order, end = self.grouping.position[combination].argsort(kind="stable"), 0
+        return [order[end : (end := end + total)] for total in self.totals]
 
 
 fusion = lru_cache(maxsize=512)(Fusion)
@@ -238,17 +258,22 @@ class Layout:
             if q in partner
         ]
 
-    @_lazy
+    @lazy
     def block_table(self) -> np.ndarray:
         """The start and the width of each block, as two rows."""
         blocks = self.blocks.values()
         return np.array([[span.start for span, _ in blocks], [shape[1] for _, shape in blocks]])
 
-    @_lazy
+    @lazy
+    def product_cost(self) -> float:
+        """The multiply-adds of a square matrix on one side of it: the mean of the two sides."""
+        return sum([m * n * (m + n) for _, (m, n) in self.blocks.values()]) / 2
+
+    @lazy
     def fusions(self) -> tuple[Fusion, Fusion]:
         return fusion(self.legs[: self.split], self.moduli), fusion(self.legs[self.split :], self.moduli)
 
-    @_lazy
+    @lazy
     def dual(self) -> Layout:
         return Layout(tuple([leg.dual for leg in self.legs]), self.split, self.moduli)
 
@@ -261,19 +286,11 @@ class Layout:
 
     def dense_positions(self) -> np.ndarray:
         """For each stored element, its position in the flattened dense array."""
-        sides = []
-        for legs, fused in zip((self.legs[: self.split], self.legs[self.split :]), self.fusions):
-            combination = np.zeros(1, dtype=np.int64)
-            for leg in legs:
-                sector = np.repeat(np.arange(len(leg.dims)), leg.dims)
-                combination = np.add.outer(combination * len(leg.dims), sector).ravel()
-            order = fused.grouping.position[combination].argsort(kind="stable")
-            sides.append(np.split(order, np.cumsum(fused.totals)[:-1]))
-        rows, columns = (fused.grouping for fused in self.fusions)
-        width = math.prod(self.shape[self.split :])
+        rows, columns = self.fusions
+        width, partner = math.prod(self.shape[self.split :]), columns.grouping.by_opposite
         parts = [
-            np.add.outer(sides[0][g] * width, sides[1][columns.by_opposite[q]]).ravel()
-            for g, q in enumerate(rows.charges)
-            if q in self.blocks
+            (states[:, None] * width + columns.states[partner[q]]).ravel()
+            for q, states in zip(rows.grouping.charges, rows.states)
+            if q in partner
         ]
         return np.concatenate(parts) if parts else np.zeros(0, dtype=np.int64)

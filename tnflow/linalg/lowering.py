@@ -98,6 +98,11 @@ def _options(
                     if found and before and after:
                         right = Reading(n, b.labels, (before, summed, after), "view")
                         yield Step(left, right, Operand(before + rows + after, 0, varies))
+                    # Or move b's small legs there, if that spares a copy of the larger product.
+                    before, after = "".join(filter(str.islower, free_b)), "".join(filter(str.isupper, free_b))
+                    if before and after and b.labels != before + summed + after:
+                        right = Reading(n, b.labels, (before, summed, after), "copy")
+                        yield Step(left, right, Operand(before + rows + after, 0, varies))
 
 
 @lru_cache(maxsize=1024)

@@ -16,6 +16,9 @@ from .reorder import Reorder
 
 CACHE_BYTES = 24 * 2**20
 
+# A reader, a product, and its fixed left and right operands, one of which is None.
+Link = tuple[Callable[[Array], Any], Callable[[Any, Any], Array], Any, Any]
+
 
 class Stage(NamedTuple):
     """One pairwise contraction: `multiply(read_left(operands[left]), read_right(operands[right]))`."""
@@ -41,13 +44,11 @@ class Plan(NamedTuple):
             operands[left] = operands[right] = None
         return self.finish(operands[-1])
 
-    def bind(self, constants: list[Array]) -> tuple[Callable[[Array], Array], int]:
-        """Do all the work that does not involve the last operand.
-
-        Returns the function of that operand which is left, and its count of multiply-adds.
-        """
+    def bind(self, constants: list[Array]) -> Bound:
+        """Do all the work that does not involve the last operand."""
         operands = [*constants, None]
-        chain, work = [], 0
+        chain: list[Link] = []
+        work = 0
         for left, right, read_left, read_right, multiply, multiply_adds in self.stages:
             a, b = operands[left], operands[right]
             if a is not None and b is not None:
@@ -59,15 +60,31 @@ class Plan(NamedTuple):
                 chain.append((read_right, multiply, read_left(a), None))
             operands.append(None)
             work += multiply_adds
-        finish = self.finish
+        return Bound(chain, self.finish, work)
 
-        def apply(x: Array) -> Array:
-            for read, multiply, a, b in chain:
-                x = read(x)
-                x = multiply(x, b) if a is None else multiply(a, x)
-            return finish(x)
 
-        return apply, work
+class Bound(NamedTuple):
+    """What is left of a plan once all its operands but the last are fixed."""
+
+    chain: list[Link]
+    finish: Callable[[Array], Array]
+    multiply_adds: int
+
+    def __call__(self, x: Array) -> Array:
+        for read, multiply, a, b in self.chain:
+            x = read(x)
+            x = multiply(x, b) if a is None else multiply(a, x)
+        return self.finish(x)
+
+    def astype(self, xp: Any, dtype: Any) -> Bound:
+        """The same function for arguments of another dtype."""
+
+        def cast(constant: Any) -> Any:
+            if isinstance(constant, tuple):
+                return dtype, [xp.astype(block, dtype) for block in constant[1]]
+            return None if constant is None else xp.astype(constant, dtype)
+
+        return self._replace(chain=[(read, multiply, cast(a), cast(b)) for read, multiply, a, b in self.chain])
 
 
 def _dense_reader(xp: Any, reading: Reading, sizes: dict[str, int]) -> Callable[[Array], Array]:

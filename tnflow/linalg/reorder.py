@@ -6,7 +6,8 @@ by one. Small ones would drown in call overhead, so they move together, in one g
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -14,11 +15,11 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from ..engine import Array, Engine
-from .legs import Grouping, Layout, Moduli, Sectors, grouping
+from .legs import Grouping, Layout, Moduli, Sectors, grouping, lazy
 
-# Mean elements in a tile. An index costs about five gathers to build, which a Krylov loop earns back.
+# Mean elements in a tile. An index costs about five gathers to build, so between these sizes it waits for a second use.
 COPY_TILES_FROM = 200
-COPY_TILES_IN_LOOPS_FROM = 1200
+ALWAYS_COPY_TILES_FROM = 3000
 
 
 class _Tiles(NamedTuple):
@@ -85,12 +86,13 @@ class Reorder:
         return cls._shared.get(key) or cls._shared.setdefault(key, cls(*key))
 
     def __init__(self, engine: Engine, source: Layout, axes: tuple[int, ...], split: int, in_loop: bool) -> None:
-        self.xp, self.source, self.axes = engine.xp, source, axes
+        self.engine, self.xp, self.source, self.axes = engine, engine.xp, source, axes
+        self._copies_left = math.inf
         self.target = source.permuted(axes, split)
         self.index: Array = None
         self.tiles: Sequence[_Tiles] = ()
         self.nbytes = 0
-        self.scatters = False
+        self.scatters = self.keeps_order = False
         inverse = self._shared.get(
             (engine, self.target, tuple(map(axes.index, range(len(axes)))), source.split, in_loop)
         )
@@ -99,11 +101,14 @@ class Reorder:
         elif source.size:
             sectors = tuple([leg.sectors for leg in source.legs])
             old, new = _match_tiles(sectors, source.split, axes, split, source.moduli)
-            if source.size >= (COPY_TILES_IN_LOOPS_FROM if in_loop else COPY_TILES_FROM) * len(old.row):
-                self.tiles, self.nbytes = (old, new), 200 * len(old.row)
-            else:
-                self.index = engine.upload(self._gather_index(old, new))
+            wide = [axis for axis in axes if source.legs[axis].dim > len(source.legs[axis].dims)]
+            self.keeps_order = wide == sorted(wide)  # of the elements within a tile
+            self.tiles, self.nbytes, tile = (old, new), 200 * len(old.row), source.size / len(old.row)
+            if tile < ALWAYS_COPY_TILES_FROM:
                 self.nbytes = 8 * source.size
+                self._copies_left = int(not in_loop and tile >= COPY_TILES_FROM / (3 if self.keeps_order else 1))
+            if not self._copies_left:
+                self.index = engine.upload(self._gather_index(old, new))
 
     def _gather_index(self, old: _Tiles, new: _Tiles) -> np.ndarray:
         origin, origin_strides, _ = _geometry(self.source, old)
@@ -135,23 +140,40 @@ class Reorder:
         return index
 
     def __call__(self, data: Array) -> Array:
+        if self.index is None:
+            if self._copies_left <= 0:
+                self.index = self.engine.upload(self._gather_index(*self.tiles))
+            self._copies_left -= 1
         if self.index is not None and not self.scatters:
             return data[self.index]
         moved = self.xp.empty((self.source.size,), dtype=data.dtype)
         if self.scatters:
             moved[self.index] = data
             return moved
-        if self.tiles:
-            transpose, axes = self.xp.transpose, self.axes
-            for old, new in zip(
-                _tile_views(self.source, data, self.tiles[0]), _tile_views(self.target, moved, self.tiles[1])
-            ):
-                new[...] = transpose(old, axes)
+        if not self.tiles:
+            return moved
+        old_tiles, new_tiles = (
+            _tile_views(self.source, data, self.tiles[0]),
+            _tile_views(self.target, moved, self.tiles[1]),
+        )
+        if self.keeps_order:
+            for old, new in zip(old_tiles, new_tiles):
+                new[...] = old.reshape(new.shape)
+            return moved
+        transpose, axes = self.xp.transpose, self.axes
+        for old, new, (old_shape, new_shape) in zip(old_tiles, new_tiles, self._shapes):
+            new.reshape(new_shape)[...] = transpose(old.reshape(old_shape), axes)  # splitting axes gives a view
         return moved
 
+    @lazy
+    def _shapes(self) -> list[tuple[list[int], list[int]]]:
+        """Of each tile, before and after."""
+        sizes = np.array(_geometry(self.source, self.tiles[0])[2])
+        return list(zip(sizes.T.tolist(), sizes[list(self.axes)].T.tolist()))
 
-def _tile_views(layout: Layout, data: Array, tiles: _Tiles) -> Iterator[Array]:
-    blocks, rows, columns = list(layout.views(data).values()), layout.fusions[0].windows, layout.fusions[1].windows
-    for row, column, block in zip(tiles.row.tolist(), tiles.column.tolist(), tiles.block.tolist()):
-        (down, height), (across, width) = rows[row], columns[column]
-        yield blocks[block][down, across].reshape(height + width)  # splitting axes always gives a view
+
+def _tile_views(layout: Layout, data: Array, tiles: _Tiles) -> list[Array]:
+    """Each tile as a matrix."""
+    blocks, rows, columns = list(layout.views(data).values()), layout.fusions[0].spans, layout.fusions[1].spans
+    places = zip(tiles.row.tolist(), tiles.column.tolist(), tiles.block.tolist())
+    return [blocks[block][rows[row], columns[column]] for row, column, block in places]

@@ -34,6 +34,8 @@ def _pivoted_qr(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class NumpyEngine(Engine):
+    mixed_from = 400_000
+
     def upload(self, array: np.ndarray) -> Array:
         return array
 

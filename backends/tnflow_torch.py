@@ -34,6 +34,8 @@ class TorchEngine(Engine):
 
     def __init__(self, name: str, precision: str) -> None:
         self.device = torch.device(name.partition(":")[2] or "cpu")
+        # A GPU may be set to multiply single-precision matrices with only three digits.
+        self.mixed_from = 1_000_000 if self.device.type == "cpu" else None
         super().__init__(name, precision)
 
     @classmethod

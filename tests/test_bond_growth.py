@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 from exact import evolved, heisenberg_terms, long_range_xy_terms, matrix_of, mpo_of
-from problems import distance, driven, hopping_terms, neel, random_start, random_terms, spins, with_conjugate
+from problems import (
+    distance,
+    driven,
+    hopping_terms,
+    neel,
+    random_neighbour_terms,
+    random_start,
+    random_terms,
+    spins,
+    with_conjugate,
+)
 from scipy.linalg import expm
 
 import tnflow as tn
@@ -25,6 +35,13 @@ def test_first_step_from_a_product_state_keeps_the_order(charged, order, dt):
     sites, terms = spins(8, charged), random_terms(np.random.default_rng(0), 8, 8, charged)
     run = tn.evolve(mpo_of(sites, terms), neel(sites), [0, dt], tn.TDVP(dt, order=order, discarded_weight=1e-24))
     assert distance(run.state, evolved(matrix_of(8, terms), neel(sites).to_dense(), -1j * dt)) < 0.2 * dt ** (order + 1)
+
+
+@pytest.mark.parametrize("dt", [0.3, 0.1, 0.03, 0.01])
+def test_first_step_with_nearest_neighbours_keeps_the_order(charged, dt):
+    sites, terms = spins(8, charged), random_neighbour_terms(np.random.default_rng(0), 8, charged)
+    run = tn.evolve(mpo_of(sites, terms), neel(sites), [0, dt], tn.TDVP(dt, discarded_weight=1e-24))
+    assert distance(run.state, evolved(matrix_of(8, terms), neel(sites).to_dense(), -1j * dt)) < 1e-3 * dt**3
 
 
 def test_term_that_another_unlocks():
@@ -152,8 +169,8 @@ def test_full_bonds_mostly_take_plain_steps(monkeypatch):
     from tnflow.algorithms.tdvp_auto import AutoStepper
 
     sites, expanded = spins(14), []
-    expand = AutoStepper._expand
+    H, expand = mpo_of(sites, [*heisenberg_terms(14), (0.01, "Sz", 0, "Sz", 2)]), AutoStepper._expand
     monkeypatch.setattr(AutoStepper, "_expand", lambda *arguments: expanded.append(1) or expand(*arguments))
-    run = tn.steps(mpo_of(sites, heisenberg_terms(14)), neel(sites), np.linspace(0, 3, 31), tn.TDVP(0.1, max_bond=16))
+    run = tn.steps(H, neel(sites), np.linspace(0, 3, 31), tn.TDVP(0.1, max_bond=16))
     counts = [len(expanded) for _ in run]
-    assert np.count_nonzero(np.diff(counts[12:])) <= 6
+    assert 0 < np.count_nonzero(np.diff(counts[12:])) <= 6

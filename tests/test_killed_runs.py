@@ -70,7 +70,7 @@ def test_sigkill_in_a_write_and_in_a_sweep_loses_nothing(verb, tmp_path, monkeyp
     assert child(verb, path, 0, int(signal.SIGKILL), "write", random.integers(2, 4)).returncode == -signal.SIGKILL
     assert len(os.listdir(tmp_path)) == 2
     first = progress(path)
-    moment = random.integers(total // 3, total // 2)
+    moment = random.integers(total // 2, 2 * total // 3)
     assert child(verb, path, 1e-9, int(signal.SIGKILL), "sweep", moment).returncode == -signal.SIGKILL
     assert progress(path) > first
     assert_same(run(verb, path), expected, 1e-9)

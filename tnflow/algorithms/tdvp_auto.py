@@ -2,12 +2,11 @@
 
 Each left basis gains, at zero weight, the leading directions of the part of H|ψ⟩ that the tangent space lacks.
 The next environment is built on the larger basis, so they travel along the chain until their term ends, as
-after a global Krylov expansion (Yang and White, arXiv:2005.06104). Four controls keep it right, and cheap:
+after a global Krylov expansion (Yang and White, arXiv:2005.06104). Three controls keep it right, and cheap:
 
 - At the edge of its manifold, as a product state is, the integrator has no order. So a step that starts there,
   or in which a Schmidt value leaps, is taken in parts that start short and grow.
 - A bond that leaves out more of H|ψ⟩ than it cuts gets more room, and the step is redone if that mattered.
-- Short steps cut less. Else all that a step creates would fall under `discarded_weight`, and the state freeze.
 - Bonds at `max_bond` take plain one-site updates. Every few steps they are expanded too, as a probe, and
   this goes on for as long as it loses much less than a plain step would.
 """
@@ -25,17 +24,16 @@ from ..chain.mps import MPS
 from ..linalg.enlarge import OVERSAMPLING, enlarge
 from ..linalg.split import Split
 from ..linalg.tensor import Tensor
-from ..sweep.frame import bond_limits
+from ..sweep.frame import bond_limits, itinerary
 from ..sweep.residual import ResidualSketch, norm_outside
-from .methods import truncation_rule
 from .stepper import Report, stages
-from .tdvp import TdvpStepper
+from .tdvp_thrift import ThriftyStepper
 
 LEAP = 30.0  # growth of a Schmidt value in one step that counts as a leap
 LEAST_ROOM, MOST_ROOM = 0.125, 8.0  # new directions for each old one
 SMALL_BOND = 64  # counts as that many more old directions
-SHORT_STEP = 0.05  # in units of the inverse coupling
 PLAIN_STEPS = 10  # between probes
+NEARLY_FULL = 0.875
 DISPLACING = 0.06  # expansion pays while it leaves less than this share of a plain step's loss
 
 
@@ -56,9 +54,7 @@ class _Signs:
         return matters and (self.leapt_at_cap > allowance or self.lost < DISPLACING * self.offered)
 
 
-class AutoStepper(TdvpStepper):
-    leniency = 1.0  # a factor on the allowance, which the error estimate lowers in its reference steps
-
+class AutoStepper(ThriftyStepper):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._limits = bond_limits(self.frame.sites)
@@ -77,13 +73,14 @@ class AutoStepper(TdvpStepper):
         # The last probe says nothing about a term that has since been switched on.
         new_terms = any(c > 2 * old for c, old in zip(drives, memory["probed_drives"])) or not memory["probed_drives"]
         self._probing = new_terms or not memory["plain_steps"]
+        self._plain = not self._probing and self._is_saturated()
         # Plain steps see no spectra, so those of full bonds have had that much longer to grow.
         waited = (memory["elapsed"] - memory["loss"][0]) / abs(dt)
         self._leap_at_cap = LEAP * 4 ** min(waited, 5.0)
         remaining, displaced = 1.0, False
         while remaining > 0:
             # Redoing a step takes a second copy of the state, which a routine probe of full bonds is not worth.
-            saved = self._saved() if new_terms or self._growing(frame.bond_dims()) else None
+            saved = self._saved() if new_terms or not self._is_saturated() else None
             self._signs, room = _Signs(), memory["room"]
             self.rule = dataclasses.replace(self.rule, discarded_weight=self._weight(part * phase))
             super()._step(time + (1 - remaining) * dt, part * dt, observed)
@@ -103,11 +100,12 @@ class AutoStepper(TdvpStepper):
         full = [b for b, d in enumerate(frame.bond_dims()) if self._cap <= d < self._limits[b]]
         if self._probing:
             memory["probed_drives"] = drives
+            memory["projection"] = math.sqrt(signs.offered) / self._length
             self._plan_plain_steps(abs(dt), bool(full), displaced)
         else:
             memory["plain_steps"] -= 1
             then, loss, power = memory["loss"]
-            self.report.fixed_bonds = full
+            self.report.fixed_bonds = full + (self._growing(frame.bond_dims()) if self._plain else [])
             self.report.unresolved += loss * (memory["elapsed"] / then) ** power * dt**2 if full else 0.0
 
     def _plan_plain_steps(self, length: float, capped: bool, displaced: bool) -> None:
@@ -133,6 +131,12 @@ class AutoStepper(TdvpStepper):
     def _growing(self, ranks: list[int]) -> list[int]:
         return [b for b, rank in enumerate(ranks) if rank < min(self._cap, self._limits[b])]
 
+    def _is_saturated(self) -> bool:
+        """Whether no bond has room to speak of. With charges, those beside a full one may never quite fill."""
+        ranks, cap = self.frame.bond_dims(), self._cap
+        nearly = (ranks[b] > max(NEARLY_FULL * min(cap, self._limits[b]), cap / 4) for b in self._growing(ranks))
+        return all(cap in ranks and is_near for is_near in nearly) and max(ranks, default=1) <= cap
+
     def _first_part(self, phase: float) -> float:
         """Where a spectrum ends abruptly, H²|ψ⟩ may need directions of which H|ψ⟩ gives no sign."""
         spectra, safe = self.memory["spectra"], math.sqrt(self._allowance(phase))
@@ -140,25 +144,25 @@ class AutoStepper(TdvpStepper):
         abrupt = any(crossed[b] and spectra[b][-1] > safe for b in self._growing(list(map(len, spectra))))
         return safe / phase if abrupt and safe < phase else 1.0
 
-    def _weight(self, phase: float) -> float:
-        return truncation_rule(self.method).discarded_weight * min(1.0, phase / SHORT_STEP) ** 2
-
-    def _allowance(self, phase: float) -> float:
-        """The amplitude that a step may miss: a small part of its own error, or what truncation loses anyway."""
-        own_error, eps = min(1e-2 * min(phase, 1.0) ** (self.method.order + 1), 1e-5), self.frame.engine.eps
-        return max(self.leniency * max(own_error, 2 * math.sqrt(self._weight(phase))), 40 * eps, 1e-13)
-
-    def _one_site_sweep(self, z: complex, and_back: bool) -> None:
+    def _sweep(self, z: complex, and_back: bool) -> None:
         frame = self.frame
         self._expanded: dict[int, tuple[bool, float]] = {}  # whether it grew, and what it had no room for
         self._length = abs(z) * (1 + and_back)
+        self._sketches: list[tuple[float, ResidualSketch]] = []
+        if self._plain:
+            loss = self.memory.get("projection", 0.0) * self._length
+            self._thrifty_sweep(self._one_site_sweep, z, and_back, loss, may_return=self.memory["plain_steps"] > 1)
+            return
+        self.memory.pop("returning", None)
         self._sketches = [
             (abs(c), ResidualSketch(term, lambda rank: self._room(rank) + OVERSAMPLING))
             for c, term in zip(frame.coefficients, frame.terms)
             if c
         ]
-        super()._one_site_sweep(z, and_back)
-        while frame.centre:  # a first-order step has no way back of its own
+        # The ends are left out only beside full bonds: elsewhere their ranks should be free to fall.
+        first, end = self._active_sites(1) if self._cap in frame.bond_dims() else (0, frame.n)
+        self._one_site_updates(itinerary(end, 1, and_back, first), z)
+        while frame.centre > first:  # a first-order step has no way back of its own
             frame.absorb(self._leave(frame.tensors[frame.centre], -1, z), -1)
 
     def _room(self, rank: int) -> int:

@@ -8,11 +8,12 @@ from collections.abc import Sequence
 
 from ..linalg.graph import Graph
 from ..linalg.split import Split, Truncation, ZeroTensorError, orthogonalize, truncate
-from ..linalg.tensor import Tensor
+from ..linalg.tensor import Tensor, promoted
 from .transfer import HALF_APPLY, Environments
 
 # A bond matrix C joins the next site in the direction of travel.
 ABSORB = {+1: Graph("AB, BsC -> A|sC"), -1: Graph("BC, AsB -> As|C")}
+_ONTO_BASIS = Graph("AsC, AsD* -> D|C")
 MAX_FIT_SWEEPS = 40
 
 
@@ -37,6 +38,21 @@ def move_centre(tensors: list[Tensor], start: int, end: int, rule: Truncation | 
         shift(tensors, site, direction, rule)._replace(isometry=None, centre=None)  # type: ignore[arg-type]
         for site in range(start, end, direction)
     ]
+
+
+def distance(left_canonical: Sequence[Tensor], right_canonical: Sequence[Tensor]) -> float:
+    """Between two states, the first of norm 1. An overlap would lose all below the square root of the precision.
+
+    So the second is projected onto the first, site by site, and the parts that this removes are summed.
+    """
+    squares, carried = 0.0, None
+    for basis, tensor in zip(left_canonical, right_canonical):
+        whole = (tensor if carried is None else ABSORB[+1](carried, tensor)).with_split(2)
+        carried = _ONTO_BASIS(whole, basis)
+        whole, inside = promoted([whole, ABSORB[-1](carried, basis)])
+        squares += whole.like(whole.data - inside.data).norm() ** 2
+    assert carried is not None
+    return math.sqrt(squares + abs(1 - carried.to_dense().item()) ** 2)
 
 
 def normalise_centre(tensors: list[Tensor], centre: int) -> float:

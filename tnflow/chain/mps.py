@@ -249,15 +249,6 @@ class MPS:
     def __add__(self, other: MPS) -> MPS:
         if not isinstance(other, MPS):
             return NotImplemented
-        return self._plus(other).compress()
-
-    def __radd__(self, other: int) -> MPS:
-        return self if isinstance(other, int) and other == 0 else NotImplemented  # where `sum` starts
-
-    def __sub__(self, other: MPS) -> MPS:
-        return self + -other if isinstance(other, MPS) else NotImplemented
-
-    def _plus(self, other: MPS) -> MPS:
         self._require_match(other)
         if self._charge != other._charge:
             raise ValueError(f"cannot add states of sectors {self.sector} and {other.sector}; call without_charges()")
@@ -265,7 +256,13 @@ class MPS:
         weights = [math.exp(state.log_norm - log_norm) for state in (self, other)]
         tensors = construction.superposition(self.sites, [self._tensors, other._tensors], weights)
         with self._scope():
-            return MPS._canonicalised(self.sites, tensors, log_norm)
+            return MPS._canonicalised(self.sites, tensors, log_norm).compress()
+
+    def __radd__(self, other: int) -> MPS:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # where `sum` starts
+
+    def __sub__(self, other: MPS) -> MPS:
+        return self + -other if isinstance(other, MPS) else NotImplemented
 
     def _require_match(self, other: MPS) -> None:
         if not isinstance(other, MPS):

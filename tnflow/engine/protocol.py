@@ -43,6 +43,8 @@ class Engine:
     """What the library raises when the device is full."""
     gram_from = 24
     """The block size from which `eigh` of a Gram matrix beats an SVD."""
+    mixed_from: int | None = None
+    """The multiply-adds from which a product that needs few digits is taken in single precision; None for never."""
 
     def __init__(self, name: str, precision: str) -> None:
         self.name = name

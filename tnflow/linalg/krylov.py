@@ -130,31 +130,50 @@ class _Small(NamedTuple):
     amplification: float  # how much faster than the result an error in the start may have grown
 
 
+class Slack(NamedTuple):
+    """Leave to use inexact products."""
+
+    within: Callable[[float], Operator]  # the operator, to a given absolute error
+    error: float  # what one product may add to the error of the result
+
+
 def exponential(
-    apply: Operator, start: Array, engine: Engine, z: complex, tol: float, hermitian: bool = True
+    apply: Operator,
+    start: Array,
+    engine: Engine,
+    z: complex,
+    tol: float,
+    hermitian: bool = True,
+    slack: Slack | None = None,
 ) -> Exponential:
-    """exp(z H) on a unit vector, to a relative error `tol`. If one basis is too few, z is cut into parts."""
+    """exp(z H) on a unit vector, to a relative error `tol`. If one basis is too few, z is cut into parts.
+
+    Only a unitary step uses `slack`, since only there is the weight of each product bounded.
+    """
     log_norm, error, products, remaining = 0.0, 0.0, 0, 1.0
     unitary = hermitian and z.real == 0
+    slack = slack if unitary else None
     while remaining > 0:
         basis = _Basis(apply, start, engine, hermitian)
-        part, small = _advance(basis, z * remaining, tol, unitary)
+        part, small = _advance(basis, z * remaining, tol, unitary, slack)
         start = basis.combine(small.coefficients)
         log_norm += small.log_norm
-        if not unitary or len(basis.diagonal) > 12:  # a long basis is not quite orthogonal
+        if not unitary or slack or len(basis.diagonal) > 12:  # a long or inexact basis is not quite orthogonal
             norm = _norm(engine, start)
             start *= 1 / norm
             log_norm += 0.0 if unitary else math.log(norm)
-        error = (error + engine.eps) * small.amplification + small.leak
+        error = (error + engine.eps) * small.amplification + small.leak + (slack.error if slack else 0.0)
         products += len(basis.diagonal)
         remaining *= 1 - part
     return Exponential(start, log_norm, min(error, 2.0), products)
 
 
-def _advance(basis: _Basis, z: complex, tol: float, unitary: bool) -> tuple[float, _Small]:
+def _advance(basis: _Basis, z: complex, tol: float, unitary: bool, slack: Slack | None) -> tuple[float, _Small]:
     """Grow the basis until it holds exp(z H) v. Returns the part of z that was reached, and the result."""
     length, bound, width = abs(z), 1.0, 0.0
     for size in range(1, MAX_BASIS + 1):
+        if slack:  # this product enters the result with a weight of at most `bound` × |z| / size
+            basis.apply = slack.within(slack.error / max(length * min(1.0, bound / size), 1e-100))
         if not basis.grow():
             return 1.0, _solve(basis, z)._replace(leak=0.0)
         # The product of |z| β_j / j is free, and bounds the error of a unitary step.

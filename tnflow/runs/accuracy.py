@@ -8,10 +8,12 @@ import math
 from .._checks import one_of, warn
 from ..algorithms.stepper import WEIGHTS, Report, Stepper
 from ..algorithms.tdvp_auto import AutoStepper
+from ..algorithms.tdvp_thrift import ThriftyStepper
 from ..algorithms.tebd import TebdStepper
+from ..chain.canonical import distance
 from ..chain.mpo import MPO
 from ..chain.mps import MPS
-from ..linalg.split import Truncation, ZeroTensorError
+from ..linalg.split import Truncation
 from ..sweep.hamiltonian import require_mpo, require_state
 from ..sweep.residual import gram_size, residuals
 
@@ -50,11 +52,11 @@ def _projection_rate(stepper: Stepper, state: MPS, time: float, report: Report) 
 
 
 def _distance(first: MPS, second: MPS) -> float:
-    """Relative to the norm of `first`. An overlap would lose all below the square root of the precision."""
-    try:
-        return math.exp(min(1.0, first._plus(-second).log_norm - first.log_norm))
-    except ZeroTensorError:
-        return 0.0
+    """Relative to the norm of `first`."""
+    with first._scope():
+        centre, *others = second.canonical(0)._tensors
+        centre = centre.scaled(math.exp(min(1.0, second.log_norm - first.log_norm)))
+        return distance(first.canonical(len(others))._tensors, [centre, *others])
 
 
 def _reference(stepper: Stepper, strict: bool) -> Stepper:
@@ -62,7 +64,7 @@ def _reference(stepper: Stepper, strict: bool) -> Stepper:
     fork = stepper.fork()
     if _has_loose_krylov(stepper):
         fork.method = dataclasses.replace(fork.method, krylov_tol=LOOSE_KRYLOV / 10)
-    if strict and isinstance(fork, AutoStepper):
+    if strict and isinstance(fork, ThriftyStepper):
         fork.leniency = 0.1
     return fork
 

@@ -15,6 +15,7 @@ from ..algorithms.methods import TDVP, TEBD
 from ..algorithms.stepper import Stepper
 from ..algorithms.tdvp import TdvpStepper
 from ..algorithms.tdvp_auto import AutoStepper
+from ..algorithms.tdvp_pairs import PairStepper
 from ..algorithms.tebd import TebdStepper
 from ..chain.mps import MPS
 from ..chain.site import numeric_array
@@ -42,7 +43,10 @@ def make_stepper(
         method = TDVP(method.dt, order=method.order)  # one site has no bond to put a gate on
     if not isinstance(method, TDVP):
         raise TypeError(f"method must be TDVP(dt=...) or TEBD(dt=...), not {method!r}")
-    return (AutoStepper if method.scheme == "auto" else TdvpStepper)(hamiltonian, state, method, rate, memory)
+    kind: type[Stepper] = TdvpStepper
+    if method.scheme == "auto":
+        kind = PairStepper if PairStepper.suits(hamiltonian, method, rate) else AutoStepper
+    return kind(hamiltonian, state, method, rate, memory)
 
 
 @dataclasses.dataclass

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from ..chain.mpo import MPO
 from ..chain.transfer import Environments
 from ..engine import Array
 from ..linalg.graph import Graph
+from ..linalg.inexact import InexactSum, Part, apply_sum
 from ..linalg.tensor import Tensor, promoted
 from .structure import WHOLE, Structure
 
@@ -24,6 +25,10 @@ FOLDED = {
 _EXTEND = {+1: Graph("wAB, BsC, wtsx, AtD* -> x|DC"), -1: Graph("xCD, BsC, wtsx, AtD* -> w|BA")}
 _STARTING = {+1: Graph("xts, BsC, BtD* -> x|DC"), -1: Graph("wts, BsC, AtC* -> w|BA")}
 _ENDING = {+1: Graph("AuBs, BsC, AuD* -> |DC"), -1: Graph("tCvD, BtC, AvD* -> |BA")}
+
+# In multiply-adds of one channel, by `Layout.product_cost`.
+BOND_PIECES_FROM = 200_000
+TIER_WORK = 1_000_000  # the least that repays a graph of its own
 
 
 class _ByChannel(Environments):
@@ -85,22 +90,29 @@ class Effective:
     """Σ coefficient × operator on the block of `width` sites from `first`; width 0 is the bond left of it.
 
     It acts on the flat data of tensors like `centre`, which must be complex if anything else is.
+    If `tiered`, strong and weak channels get separate graphs, so that `inexact` can treat them differently.
     """
 
     def __init__(
-        self, terms: Sequence[tuple[complex, OperatorInFrame]], first: int, width: int, centre: Tensor
+        self,
+        terms: Sequence[tuple[complex, OperatorInFrame]],
+        first: int,
+        width: int,
+        centre: Tensor,
+        tiered: bool = False,
     ) -> None:
-        self._centre = centre
-        self._graphs: list[tuple[complex, Callable[[Array], Array]]] = []
-        self.multiply_adds = 0
+        self._centre, self._is_complex = centre, centre.is_complex
+        self._parts: list[Part] = []
+        work = centre.layout.product_cost
+        tier = 1 << int(max(3, TIER_WORK / work)).bit_length() if tiered and 32 * work > TIER_WORK else None
         folded: dict[int, Tensor] = {}
         for coefficient, term in terms:
             left, right = term.by_channel.left(first), term.by_channel.right(first + width)
-            pieces = term.structure.pieces(first, width)
+            pieces = term.structure.pieces(first, width, tier) if width or work >= BOND_PIECES_FROM else None
             if pieces is None:
                 self._add(coefficient, WHOLE[width], left, right, *term.operator._site_tensors[first : first + width])
                 continue
-            for side, site in ((-1, first), (+1, first + width - 1)):
+            for side, site in ((-1, first), (+1, first + width - 1)) if width else ():
                 part = self._typed(term.by_channel.folded(site, side))
                 part = part if coefficient == 1 else part.scaled(coefficient)
                 folded[side] = part.like(part.data + folded[side].data) if side in folded else part
@@ -110,23 +122,25 @@ class Effective:
                 self._add(coefficient, graph, *ends, *local)
         for side, part in folded.items():
             self._add(1.0, FOLDED[width, side], part)
+        self._terms = [(part.coefficient, part.bound) for part in self._parts]
 
     def _typed(self, tensor: Tensor) -> Tensor:
-        return tensor.as_complex() if self._centre.is_complex else tensor
+        return tensor.as_complex() if self._is_complex else tensor
 
     def _add(self, coefficient: complex, graph: Graph, *constants: Tensor) -> None:
-        apply, multiply_adds = graph.bind(*map(self._typed, constants), self._centre)
-        self._graphs.append((coefficient, apply))
-        self.multiply_adds += multiply_adds
+        typed = list(map(self._typed, constants))
+        self._parts.append(Part(coefficient, graph.bind(*typed, self._centre), graph, typed))
+
+    @property
+    def multiply_adds(self) -> int:
+        return sum([bound.multiply_adds for _, bound in self._terms])
 
     def __call__(self, vector: Array) -> Array:
-        total = None
-        for coefficient, apply in self._graphs:
-            part = apply(vector)
-            if coefficient != 1:
-                part *= coefficient
-            if total is None:
-                total = part
-            else:
-                total += part
-        return total
+        return apply_sum(self._terms, vector)
+
+    def inexact(self) -> InexactSum | None:
+        """The same operator with a choice of accuracy, if its products are large enough for that to pay."""
+        engine = self._centre.engine
+        if engine.mixed_from is None or engine.precision != "double" or self.multiply_adds < engine.mixed_from:
+            return None
+        return InexactSum(self._parts, engine)

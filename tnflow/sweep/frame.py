@@ -5,7 +5,7 @@ from __future__ import annotations
 import cmath
 import gc
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -42,6 +42,11 @@ def itinerary(n: int, width: int, and_back: bool = True, first: int = 0) -> Iter
             yield Stop(site, -1, False, site == first)
 
 
+def mirrored(stops: Iterable[Stop], total: int) -> Iterator[Stop]:
+    """The same itinerary from right to left, in which site k becomes site `total` - k."""
+    return (stop._replace(site=total - stop.site, direction=-stop.direction) for stop in stops)
+
+
 def bond_limits(sites: Chain) -> list[int]:
     """The rank at which each bond holds all of the Hilbert space on one side."""
     dims = [site.dim for site in sites]
@@ -60,6 +65,7 @@ class Frame:
         identity = identity_tensors(self.sites, self.engine) if others else []
         self.overlaps = [Environments(self.tensors, identity, other.canonical(0)._tensors) for other in others]
         self._followers = [*(term.by_channel for term in self.terms), *self.overlaps]
+        self.unitary = False  # set by a sweep whose solves can use inexact products
         # The weight that each bond lost when it was last cut, which guides the choice of factorisation.
         self.last_discarded = [0.0] * (self.n - 1)
         if any(op._is_complex for op in operators) or any(other._tensors[0].is_complex for other in others):
@@ -130,7 +136,7 @@ class Frame:
 
     def hamiltonian(self, first: int, width: int, centre: Tensor) -> Effective:
         terms = [(c, term) for c, term in zip(self.coefficients, self.terms) if c] or [(0.0, self.terms[0])]
-        return Effective(terms, first, width, centre)
+        return Effective(terms, first, width, centre, self.unitary)
 
     def bond_hamiltonian(self, direction: int, centre: Tensor) -> Effective:
         """K for the bond matrix that `split_site` has just taken off the centre site."""

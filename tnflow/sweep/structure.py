@@ -7,6 +7,8 @@ identities. So H_eff falls into a few small graphs, by which environments a term
     local     the block's sites only
     reaching  one environment and the far site of the block
     crossing  both environments; in two-body Hamiltonians its channels only pass through the block
+
+The crossing channels of a long-range H differ in strength by many decades, and can be had in tiers of like strength.
 """
 
 from __future__ import annotations
@@ -21,9 +23,11 @@ import numpy as np
 
 from ..chain.mpo import MPO
 from ..chain.transfer import operator_tensor
+from ..engine import get_engine
 from ..linalg.graph import Graph
 from ..linalg.host import graded_range
-from ..linalg.legs import Leg
+from ..linalg.legs import Leg, group_rows
+from ..linalg.split import left_vectors
 from ..linalg.tensor import Tensor
 
 # By the number of sites in the block. The centre tensor comes last.
@@ -32,9 +36,15 @@ WHOLE = {
     1: Graph("wAB, xCD, wusx, BsC -> Au|D"),
     2: Graph("wAB, xCD, wusy, yvtx, BstC -> Au|vD"),
 }
-CROSSING = {1: Graph("aAB, aCD, BsC -> As|D"), 2: Graph("aAB, aCD, BstC -> As|tD")}
+CROSSING = {
+    0: Graph("aAB, aCD, BC -> A|D"),
+    1: Graph("aAB, aCD, BsC -> As|D"),
+    2: Graph("aAB, aCD, BstC -> As|tD"),
+}
 CROSSING_STRING = {1: Graph("aAB, aCD, us, BsC -> Au|D"), 2: Graph("aAB, aCD, uvst, BstC -> Au|vD")}
 LOCAL = Graph("uvst, BstC -> Bu|vC")
+LEFT_OF_BOND = Graph("aAB, a, BC -> A|C")
+RIGHT_OF_BOND = Graph("aCD, a, BC -> B|D")
 REACHING_FROM_LEFT = Graph("aAB, auvst, BstC -> Au|vC")
 REACHING_FROM_RIGHT = Graph("aCD, auvst, BstC -> Bu|vD")
 
@@ -106,12 +116,16 @@ class Structure:
             and np.abs(self._arrays[site][1:-1, ..., 1:-1]).max(initial=0) < NEGLIGIBLE
         )
 
-    def _pieces(self, first: int, width: int) -> list[Piece] | None:
-        """All but the folded graphs of a block, or None if the whole graph is the better choice."""
+    def _pieces(self, first: int, width: int, tier: int | None) -> list[Piece] | None:
+        """All but the folded graphs of a block, or None if the whole graph is the better choice.
+
+        A crossing graph takes up to `tier` channels.
+        """
         block = range(first, first + width)
-        if not width or any(self._sites[i].dim > FOLD_UP_TO or self._passing(i) is None for i in block):
+        if any(self._sites[i].dim > FOLD_UP_TO or self._passing(i) is None for i in block):
             return None
-        return [*self._crossing(block), *(self._across_the_middle(first) if width == 2 else [])]
+        others = self._across_the_middle(first) if width == 2 else [] if width else self._beside_bond(first)
+        return [*self._crossing(block, tier), *others]
 
     def _block_legs(self, block: range) -> list[Leg]:
         legs = [self._sites.legs[i] for i in block]
@@ -122,22 +136,47 @@ class Structure:
         basis, charges, _ = graded_range(matrix, self._charges[bond], NEGLIGIBLE)
         return basis, basis.conj().T @ matrix, Leg.of(charges, self._sites.moduli) if len(charges) else None
 
-    def _crossing(self, block: range) -> Iterator[Piece]:
+    def _by_strength(self, matrix: np.ndarray, block: range) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """matrix = left @ right through the fewest channels, the strongest first; and their charges.
+
+        The strengths only rotate and scale the channels, so a poor guess at them costs no accuracy.
+        """
+        basis, charges, _ = graded_range(matrix.conj().T, self._charges[block.stop], NEGLIGIBLE)
+        weighted = self._left_norms[block.start][:, None] * (matrix @ basis)
+        strengths = np.zeros(len(charges))
+        for columns in group_rows(charges).values():
+            (rotation,), (values,) = left_vectors(get_engine("numpy", "double"), [weighted[:, columns].conj().T])
+            basis[:, columns], strengths[columns] = basis[:, columns] @ rotation, values
+        order = (-strengths).argsort(kind="stable")
+        # Each side takes the root of the strength, so that the norms of the two sides tell that of their product.
+        roots = np.sqrt(np.maximum(strengths[order], NEGLIGIBLE * (strengths.max(initial=0) or 1.0)))
+        return matrix @ basis[:, order] / roots, (basis[:, order] * roots).conj().T, charges[order]
+
+    def _crossing(self, block: range, tier: int | None) -> Iterator[Piece]:
+        open_channels = np.diag([0.0, *[1.0] * (len(self._charges[block.start]) - 2), 0.0])
         for choice in itertools.product(*(self._passing(i) or [] for i in block)):
-            matrix = functools.reduce(np.matmul, [m for m, _ in choice])
-            left, right, leg = self._combinations(np.where(np.abs(matrix) > NEGLIGIBLE, matrix, 0), block.start)
-            if leg is None:
+            matrix = functools.reduce(np.matmul, [m for m, _ in choice], open_channels)
+            if not (live := np.abs(matrix) > NEGLIGIBLE).any():
                 continue
-            ends = (
-                self._tensor(left, self._bonds[block.start], leg.dual),
-                self._tensor(right, leg, self._bonds[block.stop].dual),
-            )
-            if all(string is None for _, string in choice):
-                yield Piece(CROSSING[len(block)], *ends, ())
-            else:
+            graph, local = CROSSING[len(block)], []
+            if any(string is not None for _, string in choice):
                 strings = [np.eye(self._sites[i].dim) if s is None else s for i, (_, s) in zip(block, choice)]
-                string = self._tensor(functools.reduce(np.kron, strings), *self._block_legs(block))
-                yield Piece(CROSSING_STRING[len(block)], *ends, (string,))
+                graph = CROSSING_STRING[len(block)]
+                local = [self._tensor(functools.reduce(np.kron, strings), *self._block_legs(block))]
+            left, right, charges = self._by_strength(np.where(live, matrix, 0), block)
+            for ranks in np.array_split(np.arange(len(charges)), round(len(charges) / tier) or 1 if tier else 1):
+                chosen = ranks[np.concatenate(list(group_rows(charges[ranks]).values()))]
+                leg = Leg.of(charges[chosen], self._sites.moduli)
+                from_left = self._tensor(left[:, chosen], self._bonds[block.start], leg.dual)
+                yield Piece(graph, from_left, self._tensor(right[chosen], leg, self._bonds[block.stop].dual), (*local,))
+
+    def _beside_bond(self, bond: int) -> Iterator[Piece]:
+        """The terms that lie wholly on one side."""
+        channels, leg = self._bonds[bond], Leg.of(self._sites.neutral, self._sites.moduli)
+        ready, *_, done = np.eye(channels.dim)
+        one = np.ones(1)
+        yield Piece(LEFT_OF_BOND, self._tensor(done, channels, leg.dual), None, (self._tensor(one, leg),))
+        yield Piece(RIGHT_OF_BOND, None, self._tensor(ready, leg, channels.dual), (self._tensor(one, leg.dual),))
 
     def _across_the_middle(self, first: int) -> Iterator[Piece]:
         a, b = self._arrays[first : first + 2]

@@ -1,0 +1,74 @@
+"""What the two routes of scheme="auto" share: how much error a step may make, and one-way sweeps to spend it.
+
+A second-order step sweeps right and back, over half the time each. Sweeping right over one whole step and back over
+the next is as symmetric and costs little over half, but has about four times the time-step error. No spectrum tells
+reliably whether that matters beside what `max_bond` loses. So a step is now and then taken both ways, and compared.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from ..chain.canonical import distance
+from .methods import truncation_rule
+from .tdvp import TdvpStepper
+
+SHORT_STEP = 0.05  # in units of the inverse coupling
+# A comparison holds for this many steps, and for this many times the run's age when it was made.
+TRUSTED_STEPS, TRUSTED_AGES = 50, 4
+
+Sweep = Callable[[complex, bool, int], None]  # takes z, whether to come back, and the direction
+
+
+class ThriftyStepper(TdvpStepper):
+    leniency = 1.0  # a factor on the allowance, which the error estimate lowers in its reference steps
+
+    def _weight(self, phase: float) -> float:
+        """Short steps cut less. Else all that a step creates would fall under `discarded_weight`, and nothing move."""
+        return truncation_rule(self.method).discarded_weight * min(1.0, phase / SHORT_STEP) ** 2
+
+    def _allowance(self, phase: float) -> float:
+        """The amplitude that a step may miss: a small part of its own error, or what truncation loses anyway."""
+        own_error, eps = min(1e-2 * min(phase, 1.0) ** (self.method.order + 1), 1e-5), self.frame.engine.eps
+        return max(self.leniency * max(own_error, 2 * math.sqrt(self._weight(phase))), 40 * eps, 1e-13)
+
+    def _thrifty_sweep(self, sweep: Sweep, z: complex, and_back: bool, loss: float, may_return: bool = True) -> int:
+        """Returns how many passes it made.
+
+        `loss` is the amplitude that full bonds cost this step, and zero if none is full.
+        `may_return` says that the next step can be the way back, without which the error would be of first order.
+        """
+        frame, memory, length = self.frame, self.memory, 2 * abs(z)
+        when, compared_length, gap = memory.get("comparison", (0.0, 0.0, 0.0))
+        returning, age = memory.pop("returning", False), memory["elapsed"] - when
+        covered = length <= 1.01 * compared_length
+        # A drive could outdate the comparison at any moment, and the error estimate wants its reference steps fine.
+        if not (
+            loss and self.method.order == 2 and frame.unitary and self.hamiltonian.is_static and self.leniency == 1
+        ):
+            sweep(z, and_back, +1)
+        elif returning and covered:
+            sweep(2 * z, False, -1)
+            return 1
+        elif not covered or age > min(TRUSTED_AGES * when, TRUSTED_STEPS * compared_length):
+            memory["comparison"] = [memory["elapsed"], length, self._compared_sweep(sweep, z)]
+        elif may_return and gap * (length / compared_length) ** 2 <= max(loss, self._allowance(length * frame.scale)):
+            sweep(2 * z, False, +1)
+            memory["returning"] = True
+            return 1
+        else:
+            sweep(z, True, +1)
+        return 1 + and_back
+
+    def _compared_sweep(self, sweep: Sweep, z: complex) -> float:
+        """Sweep there and back. Returns how far from the result a one-way sweep would have ended."""
+        frame, report, start = self.frame, self.report, self.frame.state()
+        self.report = type(report)()
+        sweep(2 * z, False, +1)
+        report.products += self.report.products
+        trial, self.report = frame.state(), report
+        frame.restore(start)
+        del start
+        sweep(z, True, +1)
+        return distance(trial.canonical(frame.n - 1)._tensors, frame.state().canonical(0)._tensors)

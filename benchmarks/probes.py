@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import tnflow as tn
-from benchmarks.cases import QUENCHES, Quench, Result
+from benchmarks.cases import QUENCHES, Quench, Result, neel
 from benchmarks.product import heisenberg, run_quench, tdvp_method, timed, warm_up, xy
 
 CACHE = Path(__file__).parent / ".cache"
@@ -106,7 +106,11 @@ def _reference(quench: Quench, reuse: bool) -> tn.MPS:
     if reuse and path.exists():
         state = tn.load(path)
     else:
-        _, _, state = run_quench(larger, tdvp_method(larger.dt, larger.bond))
+        # From a product state, whole first steps would leave an error that one of the two schemes shares.
+        H, start = heisenberg(larger.length, "Sz"), 2 * larger.dt
+        state = tn.product_state(H.sites, neel(larger.length))
+        for times, dt in ([0, start], larger.dt / 10), ([start, larger.steps * larger.dt], larger.dt):
+            state = tn.evolve(H, state, times, tdvp_method(dt, larger.bond), progress=False).state
         CACHE.mkdir(exist_ok=True)
         tn.save(path, state)
     return state if quench.conserve else state.without_charges()

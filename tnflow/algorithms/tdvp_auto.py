@@ -24,7 +24,7 @@ from ..chain.mps import MPS
 from ..linalg.enlarge import OVERSAMPLING, enlarge
 from ..linalg.split import Split
 from ..linalg.tensor import Tensor
-from ..sweep.frame import bond_limits, itinerary
+from ..sweep.frame import itinerary
 from ..sweep.residual import ResidualSketch, norm_outside
 from .stepper import Report, stages
 from .tdvp_thrift import ThriftyStepper
@@ -33,7 +33,6 @@ LEAP = 30.0  # growth of a Schmidt value in one step that counts as a leap
 LEAST_ROOM, MOST_ROOM = 0.125, 8.0  # new directions for each old one
 SMALL_BOND = 64  # counts as that many more old directions
 PLAIN_STEPS = 10  # between probes
-NEARLY_FULL = 0.875
 DISPLACING = 0.06  # expansion pays while it leaves less than this share of a plain step's loss
 
 
@@ -57,8 +56,6 @@ class _Signs:
 class AutoStepper(ThriftyStepper):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._limits = bond_limits(self.frame.sites)
-        self._cap = self.rule.max_bond or math.inf
         if "spectra" not in self.memory:
             spectra = [s.tolist() for s in self.frame.state()._spectra]
             self.memory |= {"spectra": spectra, "room": LEAST_ROOM, "plain_steps": 0, "probed_drives": []}
@@ -127,15 +124,6 @@ class AutoStepper(ThriftyStepper):
         self.frame.restore(state)
         self.memory["spectra"], self.memory["last_discarded"][:] = spectra, last_discarded
         self.report = dataclasses.replace(report, products=self.report.products)
-
-    def _growing(self, ranks: list[int]) -> list[int]:
-        return [b for b, rank in enumerate(ranks) if rank < min(self._cap, self._limits[b])]
-
-    def _is_saturated(self) -> bool:
-        """Whether no bond has room to speak of. With charges, those beside a full one may never quite fill."""
-        ranks, cap = self.frame.bond_dims(), self._cap
-        nearly = (ranks[b] > max(NEARLY_FULL * min(cap, self._limits[b]), cap / 4) for b in self._growing(ranks))
-        return all(cap in ranks and is_near for is_near in nearly) and max(ranks, default=1) <= cap
 
     def _first_part(self, phase: float) -> float:
         """Where a spectrum ends abruptly, H²|ψ⟩ may need directions of which H|ψ⟩ gives no sign."""

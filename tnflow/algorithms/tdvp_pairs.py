@@ -2,6 +2,7 @@
 
 They have no projection error there, so they cannot freeze, and they cost about as much as one-site updates with
 expansion. Their time-step error is so much smaller that even their one-way sweeps are the more accurate.
+Plain one-site updates take over only once full bonds lose more than that difference.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 import dataclasses
 import math
 
-from ..sweep.frame import bond_limits
+from ..linalg.split import Split
 from ..sweep.hamiltonian import Hamiltonian
 from .methods import TDVP
 from .tdvp_thrift import ThriftyStepper
@@ -17,6 +18,8 @@ from .tdvp_thrift import ThriftyStepper
 # A sweep can only double a bond, so a first step taken whole would make most of a run's error.
 FIRST_PARTS = (1 / 40, 3 / 40, 9 / 40, 27 / 40)
 LONGEST_STEP = 0.7  # in units of the inverse coupling
+ONE_SITE_ERROR = 0.05  # of a one-way sweep, over √sites × (coupling × dt)³
+PLAIN_STEPS = 6  # between those that measure the loss
 
 
 class PairStepper(ThriftyStepper):
@@ -38,16 +41,33 @@ class PairStepper(ThriftyStepper):
 
     def _starts_abruptly(self, dt: float) -> bool:
         """Whether a bond with room to grow has no small Schmidt value to grow from, as in a product state."""
-        frame, safe = self.frame, math.sqrt(self._allowance(abs(dt) * self.frame.scale))
-        limits = [min(limit, self.rule.max_bond or limit) for limit in bond_limits(frame.sites)]
-        if all(size >= limit for size, limit in zip(frame.bond_dims(), limits)):
+        if not self._growing(self.frame.bond_dims()):
             return False
-        return any(len(values) < limit and values[-1] > safe for values, limit in zip(frame.state()._spectra, limits))
+        spectra, safe = self.frame.state()._spectra, math.sqrt(self._allowance(abs(dt) * self.frame.scale))
+        return any(spectra[b][-1] > safe for b in self._growing(list(map(len, spectra))))
 
     def _sweep(self, z: complex, and_back: bool) -> None:
         frame, memory, length = self.frame, self.memory, 2 * abs(z)
-        self.rule = dataclasses.replace(self.rule, discarded_weight=self._weight(length * frame.scale))
-        sizes = zip(frame.bond_dims(), bond_limits(frame.sites))
-        capped = any(size == self.rule.max_bond < limit for size, limit in sizes if self.rule.max_bond)
-        passes = self._thrifty_sweep(self._two_site_sweep, z, and_back, memory.get("loss_rate", 0.0) * length * capped)
+        phase, sizes = length * frame.scale, list(zip(frame.bond_dims(), self._limits))
+        filling = any(self._cap < min(limit, 2 * size + 1) for size, limit in sizes)
+        loss = memory.get("loss_rate", 0.0) * length * filling
+        hidden = loss > ONE_SITE_ERROR * math.sqrt(frame.n) * phase**3
+        if hidden and memory.get("plain_steps"):
+            self._thrifty_sweep(self._one_site_sweep, z, and_back, loss)
+            memory["plain_steps"] -= 1
+            self.report.unresolved += loss**2
+            self.report.fixed_bonds = [b for b, (size, limit) in enumerate(sizes) if size < limit]
+            return
+        self.rule, self._displacing = dataclasses.replace(self.rule, discarded_weight=self._weight(phase)), False
+        passes = self._thrifty_sweep(self._two_site_sweep, z, and_back, loss)
         memory["loss_rate"] = math.sqrt(passes * self.report.discarded) / length  # the passes add in amplitude
+        # One-way sweeps keep their order only in pairs of one kind, so one pair is finished before plain steps.
+        ready = hidden and not memory.get("returning") and not self._displacing and self._is_saturated()
+        memory["plain_steps"] = PLAIN_STEPS * ready
+
+    def _count(self, split: Split) -> None:
+        """If a full bond cuts more than its weakest few states hold, new states are displacing old ones."""
+        super()._count(split)
+        if split.kept >= self._cap:
+            weakest = split.spectrum[split.kept * 31 // 32 : split.kept]
+            self._displacing |= split.discarded > float(weakest @ weakest)

@@ -9,20 +9,37 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 from ..chain.canonical import distance
+from ..sweep.frame import bond_limits
 from .methods import truncation_rule
 from .tdvp import TdvpStepper
 
 SHORT_STEP = 0.05  # in units of the inverse coupling
 # A comparison holds for this many steps, and for this many times the run's age when it was made.
-TRUSTED_STEPS, TRUSTED_AGES = 50, 4
+TRUSTED_STEPS, TRUSTED_AGES = 50, 8
+NEARLY_FULL = 0.875
 
 Sweep = Callable[[complex, bool, int], None]  # takes z, whether to come back, and the direction
 
 
 class ThriftyStepper(TdvpStepper):
     leniency = 1.0  # a factor on the allowance, which the error estimate lowers in its reference steps
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._limits = bond_limits(self.frame.sites)
+        self._cap = self.rule.max_bond or math.inf
+
+    def _growing(self, ranks: list[int]) -> list[int]:
+        return [b for b, rank in enumerate(ranks) if rank < min(self._cap, self._limits[b])]
+
+    def _is_saturated(self) -> bool:
+        """Whether no bond has room to speak of. With charges, those beside a full one may never quite fill."""
+        ranks, cap = self.frame.bond_dims(), self._cap
+        nearly = (ranks[b] > max(NEARLY_FULL * min(cap, self._limits[b]), cap / 4) for b in self._growing(ranks))
+        return all(cap in ranks and is_near for is_near in nearly) and max(ranks, default=1) <= cap
 
     def _weight(self, phase: float) -> float:
         """Short steps cut less. Else all that a step creates would fall under `discarded_weight`, and nothing move."""
@@ -36,7 +53,7 @@ class ThriftyStepper(TdvpStepper):
     def _thrifty_sweep(self, sweep: Sweep, z: complex, and_back: bool, loss: float, may_return: bool = True) -> int:
         """Returns how many passes it made.
 
-        `loss` is the amplitude that full bonds cost this step, and zero if none is full.
+        `loss` is the amplitude that full bonds cost this step, and zero if none is full or about to be.
         `may_return` says that the next step can be the way back, without which the error would be of first order.
         """
         frame, memory, length = self.frame, self.memory, 2 * abs(z)

@@ -98,7 +98,7 @@ def step_with_errors(stepper: Stepper, time: float, dt: float) -> tuple[Report, 
     explained = max(truncation, rate * abs(dt) / 2, *(math.sqrt(half.discarded) for half in halves))
     time_step = MARGIN * math.sqrt(max(0.0, difference**2 - explained**2)) / (1 - 0.5**stepper.method.order)
     projection = rate * abs(dt)
-    if isinstance(stepper, AutoStepper):  # it projects only where max_bond stops a bond from growing
+    if isinstance(stepper, ThriftyStepper):  # it projects only where max_bond stops a bond from growing
         truncation, projection = truncation + projection, 0.0
     return report, dict(zip(ERROR_PARTS, (truncation, projection, time_step, krylov)))
 

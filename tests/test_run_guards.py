@@ -1,8 +1,10 @@
 """Warnings, bad input, failing factorisations, and the options of the verbs and methods."""
 
 import dataclasses
+import gc
 import io
 import sys
+import weakref
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from exact import evolved, heisenberg_terms, long_range_xy_terms, matrix_of, mpo
 from problems import distance, neel, spins
 
 import tnflow as tn
+from tnflow.sweep import collector
 
 
 @pytest.fixture
@@ -301,3 +304,29 @@ def test_progress_bar_is_quiet_when_piped(chain, capfd, monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
     run_all(progress=False)
     assert not sys.stderr.getvalue()
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_the_cycle_collector_is_left_as_it_was_and_runs_during_long_runs(enabled, monkeypatch):
+    class Cycle:
+        def __init__(self):
+            self.itself = self
+
+    def observe(state):
+        alive.append(sum(ref() is not None for ref in made))
+        made.append(weakref.ref(Cycle()))
+        return 1 / (len(made) < 6)
+
+    monkeypatch.setattr(collector, "PAUSE_SECONDS", 0.0)
+    sites, made, alive, thresholds = spins(4), [], [], gc.get_threshold()
+    H = mpo_of(sites, heisenberg_terms(4))
+    (gc.enable if enabled else gc.disable)()
+    gc.set_threshold(1)
+    try:
+        with pytest.raises(ZeroDivisionError):
+            tn.evolve(H, neel(sites), np.arange(9) / 10, tn.TDVP(0.1), observe={"x": observe})
+        assert gc.isenabled() == enabled
+    finally:
+        gc.enable()
+        gc.set_threshold(*thresholds)
+    assert alive[-1] == (0 if enabled else 5)

@@ -38,13 +38,19 @@ class Cuts(NamedTuple):
     tail: float  # the weight beyond the first FEW_STATES Schmidt states, on the median bond
 
 
-def one_site_sweep(frame: Frame, effort: Effort) -> None:
-    for site, direction, _, final in itinerary(frame.n, 1):
+def one_site_sweep(frame: Frame, effort: Effort) -> float:
+    """Returns the energy at the far end, without the constant."""
+    halfway = 0.0
+    for site, direction, turning, final in itinerary(frame.n, 1):
         a_c = _lowest(frame, site, 1, frame.single(site), effort)
+        if turning:
+            frame.put(site, a_c)
+            halfway = frame.energy().real
         if final:
             frame.put(site, a_c)
         else:
             frame.absorb(frame.split_site(a_c, direction).centre, direction)
+    return halfway
 
 
 def two_site_sweep(

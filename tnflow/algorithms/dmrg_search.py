@@ -78,7 +78,7 @@ class Search:
         block_states, capped = self._wants_block_states(), False
         with frame.scope():
             if one_site:
-                one_site_sweep(frame, self._effort())
+                halfway = one_site_sweep(frame, self._effort())
                 memory["discarded"] *= memory["polishing"]
             else:
                 rule = dataclasses.replace(self.rule, max_bond=bond)
@@ -95,6 +95,9 @@ class Search:
             memory["bond"] = bond if hold_bond else (4 if bond <= FIRST_BOND else 2) * bond
         elif not rough and (one_site or block_states or not self._wants_block_states()):
             self._judge(change, one_site, capped and not block_states)
+            if one_site and memory["polishing"] and method.tol is None:
+                # The way back visits every site too, so it foretells the next sweep.
+                memory["converged"] |= change <= 0 and abs(2 * (energy - halfway)) <= self.tolerance
 
     def _wants_block_states(self) -> bool:
         """They cost two diagonalisations and a second solve a bond, so a well entangled state goes without."""

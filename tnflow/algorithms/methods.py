@@ -105,7 +105,8 @@ class DMRG:
         scheme: "auto" expands the bases by what H does to the state, finishes with one-site sweeps, and
             checks a given start against a random one. "one-site" and "two-site" are the paper's.
         tol: a sweep that changes the energy by less than this share has converged; a constant in H does
-            not count. By default 1e-10, or a small part of what truncation costs if that is more.
+            not count. By default 1e-10, or a small part of what truncation costs if that is more, and
+            then the way back of a closing one-site sweep can stand for a further sweep.
         max_sweeps: each sweep goes right and back. Stopping here unconverged gives a warning.
         seed: for random starts, so that a run repeats.
         split: as for `TDVP`.

@@ -107,6 +107,10 @@ class Engine:
         """Like `svd`, but U need only be close to the singular vectors: s holds the row norms of U† M, descending."""
         return self.svd(blocks, False)
 
+    def matmul_into(self, left: Array, right: Array, out: Array) -> object:
+        """out[...] = left @ right, for matrices of one dtype and a contiguous `out`. Called once for each block."""
+        return self.xp.matmul(left, right, out=out)
+
     def add_multiple(self, total: Array, factor: Any, vector: Array) -> None:
         """total += factor × vector, for flat arrays and a Python number or zero-dimensional array."""
         total += factor * vector

@@ -13,8 +13,8 @@ from .plans import Plan, Stage
 
 LARGEST = 40_000  # elements of a dense tensor
 # What a block-sparse product costs beyond its arithmetic, in real multiply-adds: for each block, and for planning.
-BLOCK_COST = 50_000
-PLANNING_COST = 1_000_000
+BLOCK_COST = 25_000
+PLANNING_COST = 500_000
 ELEMENT_COST = 10  # of writing a dense operand
 
 

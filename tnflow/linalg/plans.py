@@ -136,14 +136,14 @@ class _BlockSide:
         return read
 
 
-def _block_multiplier(xp: Any, layout: Layout, filled: list[Block]) -> Callable[[Any, Any], Array]:
-    allocate, matmul = xp.empty if len(filled) == len(layout.blocks) else xp.zeros, xp.matmul
+def _block_multiplier(engine: Engine, layout: Layout, filled: list[Block]) -> Callable[[Any, Any], Array]:
+    allocate, matmul = engine.xp.empty if len(filled) == len(layout.blocks) else engine.xp.zeros, engine.matmul_into
     size = (layout.size,)
 
     def multiply(left: tuple[Any, list[Array]], right: tuple[Any, list[Array]]) -> Array:
         result = allocate(size, dtype=left[0])
         for a, b, (span, shape) in zip(left[1], right[1], filled):
-            matmul(a, b, out=result[span].reshape(shape))
+            matmul(a, b, result[span].reshape(shape))
         return result
 
     return multiply
@@ -162,7 +162,7 @@ def block_plan(engine: Engine, steps: Sequence[Step], output: Operand, inputs: S
         from_a, from_b = [a.blocks[q] for q in charges], [b.blocks[q] for q in charges]
         filled = [result.blocks[q] for q in charges]
         work = sum([m * k * n for (_, (m, k)), (_, (_, n)) in zip(from_a, filled)])
-        multiply = _block_multiplier(engine.xp, result, filled)
+        multiply = _block_multiplier(engine, result, filled)
         stages.append(Stage(left.operand, right.operand, a.reader(from_a), b.reader(from_b), multiply, work))
         layouts.append(result)
         nbytes += 4000 + 900 * len(charges) + sum([side.reorder.nbytes for side in (a, b) if side.reorder])

@@ -12,6 +12,7 @@ from ..algorithms.methods import TDVP, TEBD
 from ..chain.mpo import MPO
 from ..chain.mps import MPS
 from ..chain.states import infinite_temperature
+from ..sweep.collector import seldom_collected
 from ..sweep.hamiltonian import HamiltonianLike, require_mpo
 from .checkpoints import Checkpoint, Keeper
 from .files import PathLike
@@ -106,7 +107,7 @@ def _collect(
     if checkpoint is not None:
         return run_evolution(trajectory, Keeper(checkpoint, verb, trajectory.start._engine), progress, present)
     history = History(trajectory.times)
-    for snapshot in trajectory.run(progress):
+    for snapshot in seldom_collected(trajectory.run(progress)):
         if snapshot is not None:
             history.add(snapshot)
         del snapshot  # or its state would be held beside the next one

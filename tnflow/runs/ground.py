@@ -13,6 +13,7 @@ from ..algorithms.methods import DMRG
 from ..chain.mpo import MPO
 from ..chain.mps import MPS
 from ..chain.states import _state_counts, random_in_sector
+from ..sweep.collector import seldom_collected
 from ..sweep.frame import Frame
 from ..sweep.hamiltonian import require_mpo, require_state
 from ..sweep.residual import gram_size, residuals
@@ -46,7 +47,7 @@ def ground_state(
     descent = Descent(H, DMRG() if method is None else method, initial, orthogonal_to, sector)
     if checkpoint is not None:
         return run_descent(descent, Keeper(checkpoint, "ground_state", H._engine), progress)
-    for _ in descent.run(progress):
+    for _ in seldom_collected(descent.run(progress)):
         pass
     return descent.result()
 

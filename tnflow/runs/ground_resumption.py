@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .._checks import warn
 from ..algorithms.dmrg_search import Search
 from ..chain.mps import MPS
+from ..sweep.collector import seldom_collected
 from .checkpoints import Keeper
 from .identity import hamiltonian_difference, state_ratio
 from .results import GroundState
@@ -39,7 +40,7 @@ def run_descent(descent: Descent, keeper: Keeper, progress: bool | None) -> Grou
     with keeper:
         if not found:
             _offer(descent, keeper, problem, None)
-        for _ in descent.run(progress):
+        for _ in seldom_collected(descent.run(progress)):
             _offer(descent, keeper, problem, None)
         result = descent.result()
         _offer(descent, keeper, problem, result)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._checks import warn
 from ..chain.mps import MPS
+from ..sweep.collector import seldom_collected
 from .checkpoints import Keeper
 from .identity import hamiltonian_difference, start_difference
 from .results import Evolution, Thermal
@@ -53,7 +54,7 @@ class _KeptEvolution:
 
     def finish(self, progress: bool | None) -> None:
         trajectory = self.trajectory
-        for snapshot in trajectory.run(progress):
+        for snapshot in seldom_collected(trajectory.run(progress)):
             if trajectory.position.totals["steps"] > len(self.drives):
                 self.drives.append([trajectory.midpoint, *trajectory.hamiltonian.coefficients(trajectory.midpoint)])
             point = self._point()

@@ -28,7 +28,7 @@ _ENDING = {+1: Graph("AuBs, BsC, AuD* -> |DC"), -1: Graph("tCvD, BtC, AvD* -> |B
 
 # In multiply-adds of one channel, by `Layout.product_cost`.
 BOND_PIECES_FROM = 200_000
-TIER_WORK = 1_000_000  # the least that repays a graph of its own
+TIER_WORK = 500_000  # the least that repays a graph of its own
 
 
 class _ByChannel(Environments):

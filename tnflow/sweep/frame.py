@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import cmath
-import gc
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,6 +16,7 @@ from ..chain.transfer import Environments, identity_tensors
 from ..linalg.graph import Graph
 from ..linalg.split import Split, Truncation, orthogonalize, truncate
 from ..linalg.tensor import Tensor
+from .collector import collector_paused
 from .effective import Effective, OperatorInFrame
 
 PAIR = Graph("AsB, BtC -> As|tC")
@@ -85,18 +85,9 @@ class Frame:
 
     @contextmanager
     def scope(self) -> Iterator[None]:
-        """Around one step or sweep. Planning makes many small objects, and no cycle that holds an array.
-
-        Python's cycle collector would spend a twentieth of a charged run on them, so it waits until the end.
-        """
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            with self.state()._scope():
-                yield
-        finally:
-            if collecting:
-                gc.enable()
+        """Around one step or sweep."""
+        with collector_paused(), self.state()._scope():
+            yield
 
     def bond_dims(self) -> list[int]:
         return [tensor.shape[0] for tensor in self.tensors[1:]]

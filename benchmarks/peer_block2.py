@@ -27,11 +27,14 @@ SCHEDULES = {
     "hubbard": Schedule([16, 16, 32, 32, 64, 128, 256], [1e-4, 1e-4, 1e-5, 1e-5, 1e-6, 1e-6, 1e-7]),
 }
 
+PLAIN_RAMP = [16, 16, 32, 32, 64, 64]
+
 # This gives the XY chain an MPO of width 22, which is what couplings within 1e-8 need.
 SVD_CUTOFF = 1e-16
 
 
-def dmrg(case: str) -> Result:
+def dmrg(case: str, tuned: bool = True) -> Result:
+    """Unless `tuned`, block2 gets only a ramp of bonds, and solves and stops by its own defaults."""
     problem, schedule = GROUND_STATES[case], SCHEDULES[case]
     # block2 writes its environments to files, so keep those in memory where the system allows.
     with tempfile.TemporaryDirectory(dir="/dev/shm" if os.path.isdir("/dev/shm") else None) as scratch:
@@ -46,17 +49,12 @@ def dmrg(case: str) -> Result:
         # Like tnflow's Néel start, this spreads the electrons evenly; without it many sweeps go on that.
         filling = [1.0] * problem.length if problem.model == "hubbard" else None
         state = driver.get_random_mps(tag="state", bond_dim=schedule.bonds[0], occs=filling)
+        settings: dict[str, Any] = {"bond_dims": [*PLAIN_RAMP, problem.bond]}
+        if tuned:
+            settings = {"bond_dims": schedule.bonds, "thrds": schedule.thresholds, "noises": [0]}
+            settings |= {"n_sweeps": len(schedule.bonds), "tol": 0}
         start = time.perf_counter()
-        driver.dmrg(
-            mpo,
-            state,
-            n_sweeps=len(schedule.bonds),
-            tol=0,
-            bond_dims=schedule.bonds,
-            thrds=schedule.thresholds,
-            noises=[0],
-            store_wfn_spectra=False,
-        )
+        driver.dmrg(mpo, state, store_wfn_spectra=False, **settings)
         seconds = time.perf_counter() - start
         # The sweep's own figure is taken before truncation; tnflow is judged on its final state too.
         energy = driver.expectation(state, mpo, state) / driver.expectation(state, driver.get_identity_mpo(), state)

@@ -88,7 +88,9 @@ def memory(length: int, bond: int, steps: int) -> Result:
     times = DT * np.arange(steps + 1)
     seconds, run = timed(tn.evolve, H, _random_state(H, bond), times, method, observe=observe, progress=False)
     # Counted here from the run itself, not taken from the library's own estimate.
-    bonds, solves = np.array([1, *run.state.bond_dims, 1]), steps * (4 * length - 7)
+    bonds = np.array([1, *run.state.bond_dims, 1])
+    complete = sum(size == 2 ** min(cut, length - cut) for cut, size in enumerate(run.state.bond_dims, 1))
+    solves = steps * (4 * (length - complete) - 7)  # sweeps leave out the ends, where bonds hold every state
     basis = run.diagnostics["products"][-1] / solves + 1
     entries = 2 * bonds[:-1] @ bonds[1:] + bonds[1:-1] ** 2 @ H.bond_dims + basis * (2 * bond) ** 2
     return {

@@ -25,14 +25,15 @@ def tebd(case: str, runner: Runner) -> list[Figure]:
     return [_figure(f"TEBD, {case}", "TeNPy", ours, theirs, 2, _quench_faults(case, ours, theirs, TEBD_TOL))]
 
 
-def dmrg(case: str, runner: Runner) -> list[Figure]:
+def dmrg(case: str, runner: Runner, tuned: bool = True) -> list[Figure]:
     problem = GROUND_STATES[case]
-    ours, theirs = runner.race(Job("product.dmrg", {"case": case}), Job("peer_block2.dmrg", {"case": case}))
+    peer = Job("peer_block2.dmrg", {"case": case, "tuned": tuned})
+    ours, theirs = runner.race(Job("product.dmrg", {"case": case}), peer)
     faults = beyond("tnflow's energy is off", ours["energy"] - problem.energy, problem.tol)
     if theirs:
         faults += beyond("block2's energy is off", theirs["energy"] - problem.energy, problem.tol)
     goal = 1 if case == "heisenberg" else None
-    return [_figure(f"DMRG, {case}", "block2", ours, theirs, goal, faults)]
+    return [_figure(f"DMRG, {case}, {'tuned' if tuned else 'default'} block2", "block2", ours, theirs, goal, faults)]
 
 
 def _quench_faults(case: str, ours: Result, theirs: Result | None, tol: float) -> list[str]:

@@ -20,6 +20,7 @@ from benchmarks.report import Report
 ROWS: dict[str, Callable[[Runner], list[Figure]]] = {
     **{case: partial(races.tdvp, case) for case in QUENCHES},
     **{f"dmrg-{case}": partial(races.dmrg, case) for case in GROUND_STATES},
+    "dmrg-defaults": partial(races.dmrg, "heisenberg", tuned=False),
     **{f"tebd-{case}": partial(races.tebd, case) for case in ("dense", "charged")},
     **{f"auto-{case}": partial(comparisons.auto, case) for case in ("dense", "charged")},
     "matmul-rate": comparisons.matmul_rate,

@@ -52,6 +52,18 @@ def test_they_save_products():
     assert auto[-1] < 0.75 * two_site[-1]
 
 
+def test_plain_updates_take_over_where_truncation_hides_their_error(engine, charged, monkeypatch):
+    sites, terms, times = spins(12, charged), heisenberg_terms(12), [0, 1.5, 4.5]
+    H, exact = mpo_of(sites, terms), evolved(matrix_of(12, terms), neel(sites).to_dense(), -4.5j)
+    two_site = tn.evolve(H, neel(sites), times, tn.TDVP(0.1, max_bond=16, scheme="two-site"))
+    plain, sweep = [], TdvpStepper._one_site_sweep
+    monkeypatch.setattr(TdvpStepper, "_one_site_sweep", lambda *arguments: plain.append(1) or sweep(*arguments))
+    auto = tn.evolve(H, neel(sites), times, tn.TDVP(0.1, max_bond=16), observe={"plain": lambda _: len(plain)})
+    assert auto.values["plain"][1] == 0 and auto.values["plain"][2] > 10
+    assert distance(auto.state, exact) < 1.2 * distance(two_site.state, exact)
+    assert 0.5 < auto.diagnostics["discarded_weight"][-1] / two_site.diagnostics["discarded_weight"][-1] < 5
+
+
 def test_a_bond_that_is_full_and_loses_nothing_keeps_its_accuracy():
     """One magnon needs a bond of two, so here the time step makes all of the error."""
     n, sites = 16, spins(16, True)

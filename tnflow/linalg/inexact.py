@@ -97,7 +97,10 @@ class InexactSum:
             for _, k in terms:
                 if k not in known:
                     known[k] = self._parts[k][1].bound.astype(xp, self._single)
-            product = apply_sum([(c, known[k]) for c, k in terms], xp.astype(vector * scale, self._single))
+            vector = xp.astype(vector, self._single)
+            vector *= scale
+            product = apply_sum([(c, known[k]) for c, k in terms], vector)
+        del vector
         product = xp.astype(product, self._double)
         product *= 1 / scale
         return product

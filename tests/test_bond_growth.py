@@ -38,9 +38,10 @@ def test_first_step_from_a_product_state_keeps_the_order(charged, order, dt):
 
 
 @pytest.mark.parametrize("dt", [0.3, 0.1, 0.03, 0.01])
-def test_first_step_with_nearest_neighbours_keeps_the_order(charged, dt):
+@pytest.mark.parametrize("early", [0, 1e-6])
+def test_first_step_with_nearest_neighbours_keeps_the_order(charged, dt, early):
     sites, terms = spins(8, charged), random_neighbour_terms(np.random.default_rng(0), 8, charged)
-    run = tn.evolve(mpo_of(sites, terms), neel(sites), [0, dt], tn.TDVP(dt, discarded_weight=1e-24))
+    run = tn.evolve(mpo_of(sites, terms), neel(sites), [0, early * dt, dt], tn.TDVP(dt, discarded_weight=1e-24))
     assert distance(run.state, evolved(matrix_of(8, terms), neel(sites).to_dense(), -1j * dt)) < 1e-3 * dt**3
 
 

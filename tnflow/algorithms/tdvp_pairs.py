@@ -29,21 +29,22 @@ class PairStepper(ThriftyStepper):
         operators, sites = hamiltonian.operators, hamiltonian.operators[0].sites
         unitary = not rate.real and hamiltonian.is_static and all(op._is_hermitian for op in operators)
         small_sites = len(sites) > 1 and all(site.dim <= 2 for site in sites)
-        plain_steps = method.order == 2 and method.dt * sum(op._scale for op in operators) <= LONGEST_STEP
-        return plain_steps and unitary and small_sites and all(op._is_nearest_neighbour for op in operators)
+        ordinary = method.order == 2 and method.dt * sum(op._scale for op in operators) <= LONGEST_STEP
+        return ordinary and unitary and small_sites and all(op._is_nearest_neighbour for op in operators)
 
     def _step(self, time: float, dt: float, observed: bool) -> None:
-        first = "elapsed" not in self.memory
-        self.memory.setdefault("elapsed", 0.0)
-        for part in FIRST_PARTS if first and self._starts_abruptly(dt) else [1.0]:
+        memory = self.memory
+        if "elapsed" not in memory:
+            memory |= {"elapsed": 0.0, "abrupt": self._starts_abruptly()}
+        for part in FIRST_PARTS if memory["abrupt"] and 2 * memory["elapsed"] < abs(dt) else [1.0]:
             super()._step(time, part * dt, observed)
-            self.memory["elapsed"] += abs(part * dt)
+            memory["elapsed"] += abs(part * dt)
 
-    def _starts_abruptly(self, dt: float) -> bool:
+    def _starts_abruptly(self) -> bool:
         """Whether a bond with room to grow has no small Schmidt value to grow from, as in a product state."""
         if not self._growing(self.frame.bond_dims()):
             return False
-        spectra, safe = self.frame.state()._spectra, math.sqrt(self._allowance(abs(dt) * self.frame.scale))
+        spectra, safe = self.frame.state()._spectra, math.sqrt(self._allowance(self.method.dt * self.frame.scale))
         return any(spectra[b][-1] > safe for b in self._growing(list(map(len, spectra))))
 
     def _sweep(self, z: complex, and_back: bool) -> None:

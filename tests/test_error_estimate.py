@@ -112,6 +112,13 @@ def test_estimate_sees_the_error_of_graded_first_steps(method):
     )
 
 
+@pytest.mark.parametrize("seed", [108, 159, 384, 469])
+def test_estimate_of_graded_steps_with_a_drive_or_a_loose_cut(seed):
+    """Half steps would be graded much like the step itself, and share its error."""
+    estimate, error = random_run(seed, "auto")
+    assert 0.7 < estimate / error < 10
+
+
 def test_estimate_leaves_the_run_unchanged(engine, charged):
     sites, times = spins(7, charged), [0, 0.1, 0.2]
     H, method = mpo_of(sites, long_range_xy_terms(7, 1.5)), tn.TDVP(0.1, max_bond=4)

@@ -64,6 +64,26 @@ def test_plain_updates_take_over_where_truncation_hides_their_error(engine, char
     assert 0.5 < auto.diagnostics["discarded_weight"][-1] / two_site.diagnostics["discarded_weight"][-1] < 5
 
 
+@pytest.mark.parametrize(
+    ("start", "bond", "times", "dt"),
+    [
+        ([0, 1] * 6, 3, [0, 2.24], 0.28),
+        ([0, 1] * 6, 8, [0, 4.4], 0.4),
+        ([0] * 6 + [1] * 6, 5, [0, 6.3], 0.7),
+        ([0] * 6 + [1] * 6, 4, [0, 5], 0.1),
+        ([0, 1] * 6, 12, np.union1d(np.linspace(0, 3, 31), np.arange(31) / 10), 0.1),
+    ],
+    ids=["sudden", "long-steps", "wall-long-steps", "wall", "slivers"],
+)
+def test_error_and_reported_weight_follow_those_of_two_site_updates(start, bond, times, dt):
+    sites, terms = spins(12, True), [(1, op, i, op, i + 1) for i in range(11) for op in ("Sx", "Sy")]
+    H, psi = mpo_of(sites, terms), tn.product_state(sites, start)
+    exact = evolved(matrix_of(12, terms), psi.to_dense(), -1j * times[-1])
+    auto, two_site = (tn.evolve(H, psi, times, tn.TDVP(dt, max_bond=bond, scheme=s)) for s in ("auto", "two-site"))
+    assert distance(auto.state, exact) < 1.5 * distance(two_site.state, exact)
+    assert 0.5 < auto.diagnostics["discarded_weight"][-1] / two_site.diagnostics["discarded_weight"][-1] < 8
+
+
 def test_a_bond_that_is_full_and_loses_nothing_keeps_its_accuracy():
     """One magnon needs a bond of two, so here the time step makes all of the error."""
     n, sites = 16, spins(16, True)

@@ -96,8 +96,10 @@ class Search:
         elif not rough and (one_site or block_states or not self._wants_block_states()):
             self._judge(change, one_site, capped and not block_states)
             if one_site and memory["polishing"] and method.tol is None:
-                # The way back visits every site too, so it foretells the next sweep.
-                memory["converged"] |= change <= 0 and abs(2 * (energy - halfway)) <= self.tolerance
+                # The way back visits every site too. It foretells the next sweep, if the way there only made up
+                # for truncation.
+                expected = -100 * self.truncation_cost <= change <= 0
+                memory["converged"] |= expected and abs(2 * (energy - halfway)) <= self.tolerance
 
     def _wants_block_states(self) -> bool:
         """They cost two diagonalisations and a second solve a bond, so a well entangled state goes without."""

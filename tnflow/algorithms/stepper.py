@@ -40,6 +40,7 @@ class Report:
     unresolved: float = 0.0  # the weight that bonds left unexpanded would have lost, by their last probe
     krylov_error: float = 0.0
     products: int = 0
+    longest_part: float = 1.0  # of the step, if it was taken in parts
     fixed_bonds: list[int] = field(default_factory=list)  # those that had no room to grow
 
 

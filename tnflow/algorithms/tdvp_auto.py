@@ -74,7 +74,7 @@ class AutoStepper(ThriftyStepper):
         # Plain steps see no spectra, so those of full bonds have had that much longer to grow.
         waited = (memory["elapsed"] - memory["loss"][0]) / abs(dt)
         self._leap_at_cap = LEAP * 4 ** min(waited, 5.0)
-        remaining, displaced = 1.0, False
+        remaining, displaced, longest = 1.0, False, 0.0
         while remaining > 0:
             # Redoing a step takes a second copy of the state, which a routine probe of full bonds is not worth.
             saved = self._saved() if new_terms or not self._is_saturated() else None
@@ -92,8 +92,10 @@ class AutoStepper(ThriftyStepper):
                 part *= min(0.5, max(1e-3, 0.7 / math.sqrt(excess))) if too_long else 1.0
                 continue
             remaining, displaced = remaining - part, displaced or signs.displaced(self._allowance(phase))
+            longest = max(longest, part)
             part = remaining if remaining < 4 * part else 3 * part
         memory["elapsed"] += abs(dt)
+        self.report.longest_part = longest
         full = [b for b, d in enumerate(frame.bond_dims()) if self._cap <= d < self._limits[b]]
         if self._probing:
             memory["probed_drives"] = drives

@@ -20,6 +20,8 @@ FIRST_PARTS = (1 / 40, 3 / 40, 9 / 40, 27 / 40)
 LONGEST_STEP = 0.7  # in units of the inverse coupling
 ONE_SITE_ERROR = 0.05  # of a one-way sweep, over √sites × (coupling × dt)³
 PLAIN_STEPS = 6  # between those that measure the loss
+PLAIN_SPAN = 0.3  # the longest stretch of them, in units of the inverse coupling
+PLAIN_GROWTH = 8.0  # the most that the loss may be foreseen to grow over it
 
 
 class PairStepper(ThriftyStepper):
@@ -39,6 +41,7 @@ class PairStepper(ThriftyStepper):
         for part in FIRST_PARTS if memory["abrupt"] and 2 * memory["elapsed"] < abs(dt) else [1.0]:
             super()._step(time, part * dt, observed)
             memory["elapsed"] += abs(part * dt)
+        self.report.longest_part = part
 
     def _starts_abruptly(self) -> bool:
         """Whether a bond with room to grow has no small Schmidt value to grow from, as in a product state."""
@@ -53,18 +56,30 @@ class PairStepper(ThriftyStepper):
         filling = any(self._cap < min(limit, 2 * size + 1) for size, limit in sizes)
         loss = memory.get("loss_rate", 0.0) * length * filling
         hidden = loss > ONE_SITE_ERROR * math.sqrt(frame.n) * phase**3
-        if hidden and memory.get("plain_steps"):
+        if hidden and memory.get("plain_steps") and abs(length / memory["measured"][1] - 1) < 0.01:
             self._thrifty_sweep(self._one_site_sweep, z, and_back, loss)
             memory["plain_steps"] -= 1
-            self.report.unresolved += loss**2
+            memory["loss_rate"] *= math.exp(memory["loss_growth"] * length)
+            self.report.unresolved += (memory["loss_rate"] * length) ** 2
             self.report.fixed_bonds = [b for b, (size, limit) in enumerate(sizes) if size < limit]
             return
         self.rule, self._displacing = dataclasses.replace(self.rule, discarded_weight=self._weight(phase)), False
         passes = self._thrifty_sweep(self._two_site_sweep, z, and_back, loss)
-        memory["loss_rate"] = math.sqrt(passes * self.report.discarded) / length  # the passes add in amplitude
-        # One-way sweeps keep their order only in pairs of one kind, so one pair is finished before plain steps.
-        ready = hidden and not memory.get("returning") and not self._displacing and self._is_saturated()
-        memory["plain_steps"] = PLAIN_STEPS * ready
+        memory["plain_steps"] = 0
+        if length > 1e-3 * self.method.dt:  # a sliver between two requested times cuts only rounding errors
+            memory["loss_rate"] = math.sqrt(passes * self.report.discarded) / length  # the passes add in amplitude
+            if not memory.get("returning"):  # one-way sweeps keep their order only in pairs of one kind
+                self._plan_plain_steps(length, hidden and not self._displacing and self._is_saturated())
+
+    def _plan_plain_steps(self, length: float, allowed: bool) -> None:
+        """They cut nothing, so they are taken only for as long as their loss can be foreseen."""
+        memory, now, rate = self.memory, self.memory["elapsed"], self.memory["loss_rate"]
+        then, earlier_length, earlier_rate = memory.get("measured", (0.0, 0.0, 0.0))
+        memory["measured"] = [now, length, rate]
+        if allowed and rate and earlier_rate and abs(earlier_length / length - 1) < 0.01:
+            memory["loss_growth"] = growth = max(0.0, math.log(rate / earlier_rate) / (now - then))
+            span = 1 / max(self.frame.scale / PLAIN_SPAN, growth / math.log(PLAIN_GROWTH))
+            memory["plain_steps"] = min(PLAIN_STEPS, 2 * int(span / (2 * length)))
 
     def _count(self, split: Split) -> None:
         """If a full bond cuts more than its weakest few states hold, new states are displacing old ones."""

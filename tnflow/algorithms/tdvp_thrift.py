@@ -50,6 +50,11 @@ class ThriftyStepper(TdvpStepper):
         own_error, eps = min(1e-2 * min(phase, 1.0) ** (self.method.order + 1), 1e-5), self.frame.engine.eps
         return max(self.leniency * max(own_error, 2 * math.sqrt(self._weight(phase))), 40 * eps, 1e-13)
 
+    def is_coarse(self, dt: float) -> bool:
+        """Whether `discarded_weight`, and not the length of the step, decides what a step may miss."""
+        phase = abs(dt) * self.frame.scale
+        return 2 * math.sqrt(self._weight(phase)) >= self._allowance(phase) / self.leniency
+
     def _thrifty_sweep(self, sweep: Sweep, z: complex, and_back: bool, loss: float, may_return: bool = True) -> int:
         """Returns how many passes it made.
 

@@ -23,6 +23,7 @@ SPOILT_WEIGHT = 1e-2
 SPOILT_ENERGY = 0.02  # a site, in units of the coupling
 LONG_STEP = 0.5  # in units of the inverse coupling
 LOOSE_KRYLOV = 1e-9
+LOOSE_WEIGHT = 1e-14
 MARGIN = 1.5  # on errors that are measured as a difference between two routes
 
 
@@ -60,12 +61,14 @@ def _distance(first: MPS, second: MPS) -> float:
 
 
 def _reference(stepper: Stepper, strict: bool) -> Stepper:
-    """A fork without any loose Krylov tolerance. If `strict`, "auto" also grades its steps more finely."""
+    """A fork without any loose Krylov tolerance. If `strict`, "auto" also grades more finely, and cuts less."""
     fork = stepper.fork()
     if _has_loose_krylov(stepper):
         fork.method = dataclasses.replace(fork.method, krylov_tol=LOOSE_KRYLOV / 10)
     if strict and isinstance(fork, ThriftyStepper):
-        fork.leniency = 0.1
+        fork.leniency, weight = 0.1, fork.method.discarded_weight
+        if weight and weight > LOOSE_WEIGHT:
+            fork.method = dataclasses.replace(fork.method, discarded_weight=weight / 100)
     return fork
 
 
@@ -91,15 +94,18 @@ def step_with_errors(stepper: Stepper, time: float, dt: float) -> tuple[Report, 
         krylov = converged.step(time, dt).krylov_error
         krylov += min(report.krylov_error, MARGIN * _distance(converged.frame.state(), end))
         end = converged.frame.state()
-    halves = finer.step(time, dt / 2), finer.step(time + dt / 2, dt / 2)
+    count = min(math.ceil(2 / report.longest_part), 8)  # each shorter than half of any part of the step itself
+    pieces = [finer.step(time + k * dt / count, dt / count) for k in range(count)]
     rate = max(_projection_rate(stepper, state, t, report) for state, t in ((start, time), (end, time + dt)))
     truncation, difference = _cut_amplitude(stepper, report), _distance(end, finer.frame.state())
     # The two routes also differ by what each has cut, which is no error of the time step.
-    explained = max(truncation, rate * abs(dt) / 2, *(math.sqrt(half.discarded) for half in halves))
+    explained = max(truncation, rate * abs(dt) / 2, *(math.sqrt(piece.discarded) for piece in pieces))
     time_step = MARGIN * math.sqrt(max(0.0, difference**2 - explained**2)) / (1 - 0.5**stepper.method.order)
     projection = rate * abs(dt)
     if isinstance(stepper, ThriftyStepper):  # it projects only where max_bond stops a bond from growing
         truncation, projection = truncation + projection, 0.0
+        if stepper.is_coarse(dt):  # what it never let grow appears in no discarded weight
+            truncation, time_step = truncation + time_step, 0.0
     return report, dict(zip(ERROR_PARTS, (truncation, projection, time_step, krylov)))
 
 

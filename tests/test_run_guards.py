@@ -214,8 +214,10 @@ def test_bad_input_to_the_other_verbs(chain, call, cause):
 
 @pytest.mark.parametrize("scheme", ["auto", "two-site"])
 def test_looser_krylov_tolerance_takes_fewer_products(chain, scheme):
-    tight, loose = (tn.evolve(*chain, [0, 1], tn.TDVP(0.2, scheme=scheme, krylov_tol=tol)) for tol in (1e-12, 1e-5))
-    assert loose.diagnostics["products"][-1] < 0.7 * tight.diagnostics["products"][-1]
+    runs = (tn.evolve(*chain, [0, 0.2, 1], tn.TDVP(0.2, scheme=scheme, krylov_tol=tol)) for tol in (1e-12, 1e-5))
+    tight, loose = runs
+    # The graded first step has parts so short that any tolerance is met at once.
+    assert np.diff(loose.diagnostics["products"])[-1] < 0.7 * np.diff(tight.diagnostics["products"])[-1]
     assert distance(loose.state, tight.state.to_dense()) < 1e-3
 
 

@@ -18,7 +18,7 @@ from .tdvp_thrift import ThriftyStepper
 # A sweep can only double a bond, so a first step taken whole would make most of a run's error.
 FIRST_PARTS = (1 / 40, 3 / 40, 9 / 40, 27 / 40)
 LONGEST_STEP = 0.7  # in units of the inverse coupling
-ONE_SITE_ERROR = 0.05  # of a one-way sweep, over √sites × (coupling × dt)³
+ONE_SITE_ERROR = 0.01  # in a step, over √sites × (coupling × dt)³, as measured on spin chains
 PLAIN_STEPS = 6  # between those that measure the loss
 PLAIN_SPAN = 0.3  # the longest stretch of them, in units of the inverse coupling
 PLAIN_GROWTH = 8.0  # the most that the loss may be foreseen to grow over it

@@ -23,6 +23,8 @@ GRAM_SAFETY = 40
 # Pivoted QR costs a third of an SVD and drops about 1.3 times the weight, which is harmless below this.
 PIVOTED_UP_TO = 1e-13
 PIVOTED_FROM = 16  # rows and columns
+# A cut through a multiplet keeps the earlier block, so that rounding, and hence the engine, does not decide.
+TIE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -134,7 +136,8 @@ def _truncate_with(driver: str, tensor: Tensor, blocks: dict[Charge, Array], dir
     ranked = np.concatenate(weights)
     if not np.isfinite(ranked).all():
         raise _UnsoundError
-    order = (-ranked).argsort(kind="stable")
+    owners = np.arange(len(weights)).repeat([len(w) for w in weights])
+    order = (ranked * (TIE * owners - 1)).argsort(kind="stable")
     ranked = ranked[order]
     tails = ranked[::-1].cumsum()[::-1]
     weight = float(tails[0])
@@ -148,7 +151,6 @@ def _truncate_with(driver: str, tensor: Tensor, blocks: dict[Charge, Array], dir
         raise _UnsoundError
     if driver == "pivoted" and dropped > max(PIVOTED_UP_TO, limit) * weight:
         raise _UnsoundError
-    owners = np.arange(len(weights)).repeat([len(w) for w in weights])
     counts = np.bincount(owners[order[:kept]], minlength=len(weights)).tolist()
     isometries = {q: u[:, -k:] if ascending else u[:, :k] for q, u, k in zip(blocks, bases, counts) if k}
     # The centre comes by projection, so its phases match the isometry's whatever the driver.
@@ -157,7 +159,7 @@ def _truncate_with(driver: str, tensor: Tensor, blocks: dict[Charge, Array], dir
     total, found = _squared_norms(tensor, centre)
     _require_close(engine, (weight, total), (found, weight - dropped))
     centre = centre.scaled(1 / math.sqrt(found))
-    return Split(isometry, centre, math.sqrt(total), dropped / weight, np.sqrt(ranked / weight), kept)
+    return Split(isometry, centre, math.sqrt(total), dropped / weight, np.sqrt(np.sort(ranked)[::-1] / weight), kept)
 
 
 def _gram_bases(engine: Engine, blocks: list[Array]) -> tuple[Sequence[Array], list[np.ndarray]]:

@@ -112,6 +112,19 @@ def test_truncation_ranks_all_blocks_and_reports_what_it_lost(engine, moduli, di
         assert lost <= rule.discarded_weight < tails[split.kept - 6]
 
 
+@pytest.mark.parametrize(("bond", "moved", "stays"), [(75, 1, True), (75, 10, False), (20, 1, False)])
+def test_a_full_bond_keeps_its_sectors_only_if_that_costs_next_to_nothing(engine, bond, moved, stays):
+    tensor, rule = tensor_with_spectrum(np.random.default_rng(3), (2,), 10), Truncation(bond)
+    best = truncate(tensor, 1, rule)
+    leg = best.centre.legs[0]
+    old = Leg(leg.sectors, (leg.dims[0] + moved, leg.dims[1] - moved))
+    split = truncate(tensor, 1, rule, 0.0, old)
+    assert split.centre.legs[0] is (old if stays else leg)
+    rebuilt = JOIN(split.isometry, split.centre).to_dense() * np.sqrt(1 - split.discarded)
+    lost = np.linalg.norm(tensor.to_dense() / split.norm - rebuilt) ** 2
+    assert lost == pytest.approx(split.discarded, rel=1e-3, abs=0) and lost <= 3 * best.discarded
+
+
 @pytest.mark.parametrize("moduli", [(), (0,)], ids=str)
 def test_enlarging_keeps_the_tensor_and_takes_in_the_candidates(engine, moduli):
     rng = np.random.default_rng(5)

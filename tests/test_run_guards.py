@@ -213,11 +213,11 @@ def test_bad_input_to_the_other_verbs(chain, call, cause):
 
 
 @pytest.mark.parametrize("scheme", ["auto", "two-site"])
-def test_looser_krylov_tolerance_takes_fewer_products(chain, scheme):
-    runs = (tn.evolve(*chain, [0, 0.2, 1], tn.TDVP(0.2, scheme=scheme, krylov_tol=tol)) for tol in (1e-12, 1e-5))
-    tight, loose = runs
-    # The graded first step has parts so short that any tolerance is met at once.
-    assert np.diff(loose.diagnostics["products"])[-1] < 0.7 * np.diff(tight.diagnostics["products"])[-1]
+def test_looser_krylov_tolerance_takes_fewer_products(scheme):
+    sites = spins(14)  # long enough that no bond in the middle fills, which would make a step trivial
+    H, psi = mpo_of(sites, heisenberg_terms(14)), neel(sites)
+    tight, loose = (tn.evolve(H, psi, [0, 1], tn.TDVP(0.2, scheme=scheme, krylov_tol=tol)) for tol in (1e-12, 1e-5))
+    assert loose.diagnostics["products"][-1] < 0.7 * tight.diagnostics["products"][-1]
     assert distance(loose.state, tight.state.to_dense()) < 1e-3
 
 

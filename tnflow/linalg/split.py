@@ -25,6 +25,8 @@ PIVOTED_UP_TO = 1e-13
 PIVOTED_FROM = 16  # rows and columns
 # A cut through a multiplet keeps the earlier block, so that rounding, and hence the engine, does not decide.
 TIE = 1e-8
+# Sectors that keep their sizes keep their plans, which is worth this factor on a weight that pivoted QR may drop.
+SAME_SECTORS = 3.0
 
 
 @dataclass(frozen=True)
@@ -94,11 +96,14 @@ def orthogonalize(tensor: Tensor, direction: int) -> Split:
     return Split(isometry, centre.scaled(1 / norm), norm, 0.0, np.zeros(0), kept)
 
 
-def truncate(tensor: Tensor, direction: int, rule: Truncation, expected_weight: float = 0.0) -> Split:
+def truncate(
+    tensor: Tensor, direction: int, rule: Truncation, expected_weight: float = 0.0, old_bond: Leg | None = None
+) -> Split:
     """Keep the largest singular values, ranked across all blocks.
 
     `expected_weight` is a guess at the weight that `max_bond` will cut. It decides which cheaper
     factorisation is tried first; the result is checked, so a bad guess costs time and no accuracy.
+    `old_bond` is the leg that the new bond replaces.
     """
     engine, blocks = tensor.engine, oriented_blocks(tensor, direction)
     if not blocks:
@@ -117,13 +122,15 @@ def truncate(tensor: Tensor, direction: int, rule: Truncation, expected_weight: 
             drivers.insert(0, "pivoted")
     for driver in drivers:
         with contextlib.suppress(*failures):
-            return _truncate_with(driver, tensor, blocks, direction, rule)
+            return _truncate_with(driver, tensor, blocks, direction, rule, old_bond)
     raise FloatingPointError(
         f"every driver failed to factorise a tensor of shape {tensor.shape}: it holds NaN or has overflowed"
     )
 
 
-def _truncate_with(driver: str, tensor: Tensor, blocks: dict[Charge, Array], direction: int, rule: Truncation) -> Split:
+def _truncate_with(
+    driver: str, tensor: Tensor, blocks: dict[Charge, Array], direction: int, rule: Truncation, old_bond: Leg | None
+) -> Split:
     engine = tensor.engine
     ascending = driver == "eigh"
     if ascending:
@@ -152,6 +159,10 @@ def _truncate_with(driver: str, tensor: Tensor, blocks: dict[Charge, Array], dir
     if driver == "pivoted" and dropped > max(PIVOTED_UP_TO, limit) * weight:
         raise _UnsoundError
     counts = np.bincount(owners[order[:kept]], minlength=len(weights)).tolist()
+    if driver == "pivoted" and old_bond and len(blocks) > 1 and old_bond.dim == kept == rule.max_bond:
+        old_counts, lost = _cut_like(old_bond, dict(zip(blocks, weights)))
+        if lost <= min(SAME_SECTORS * dropped, PIVOTED_UP_TO * weight):
+            counts, dropped = old_counts, lost
     isometries = {q: u[:, -k:] if ascending else u[:, :k] for q, u, k in zip(blocks, bases, counts) if k}
     # The centre comes by projection, so its phases match the isometry's whatever the driver.
     centres = {q: u.conj().T @ blocks[q] for q, u in isometries.items()}
@@ -160,6 +171,14 @@ def _truncate_with(driver: str, tensor: Tensor, blocks: dict[Charge, Array], dir
     _require_close(engine, (weight, total), (found, weight - dropped))
     centre = centre.scaled(1 / math.sqrt(found))
     return Split(isometry, centre, math.sqrt(total), dropped / weight, np.sqrt(np.sort(ranked)[::-1] / weight), kept)
+
+
+def _cut_like(bond: Leg, weights: dict[Charge, np.ndarray]) -> tuple[list[int], float]:
+    """How many states each block keeps if the sectors stay those of `bond`, and the weight lost by that."""
+    sizes = dict(zip(bond.sectors.charges, bond.dims))
+    counts = [min(sizes.get(q, 0), len(w)) for q, w in weights.items()]
+    lost = float(sum([w[k:].sum() for w, k in zip(weights.values(), counts)]))
+    return counts, lost if sum(counts) == bond.dim else math.inf
 
 
 def _gram_bases(engine: Engine, blocks: list[Array]) -> tuple[Sequence[Array], list[np.ndarray]]:

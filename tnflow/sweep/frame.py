@@ -155,7 +155,7 @@ class Frame:
         return split
 
     def _truncate(self, tensor: Tensor, bond: int, direction: int, rule: Truncation) -> Split:
-        split = truncate(tensor, direction, rule, self.last_discarded[bond])
+        split = truncate(tensor, direction, rule, self.last_discarded[bond], self.tensors[bond + 1].legs[0])
         self.last_discarded[bond] = split.discarded
         return split
 

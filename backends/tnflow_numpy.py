@@ -46,15 +46,25 @@ def _small_qr(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return q, q.conj().T.dot(block)  # sooner than cutting out the triangle
 
 
-def _pivoted_qr(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    factorise, form_q = _PIVOTED_QR[block.dtype]
-    rank, work = min(block.shape), 34 * (max(block.shape) + 1)
-    packed, _, reflectors, _ = _checked(*factorise(block, lwork=work))
-    squares = np.abs(packed[:rank]) ** 2
-    norms = np.sqrt(squares[:, ::-1].cumsum(axis=1)[:, ::-1].diagonal())  # of the rows of R, the upper triangle
-    q, _ = _checked(*form_q(packed[:, :rank], reflectors, lwork=work, overwrite_a=True))
-    order = (-norms).argsort(kind="stable")
-    return q[:, order], norms[order]
+class _PivotedQr:
+    """Forming Q costs half as much as factorising, so it waits until its needed columns are known."""
+
+    def __init__(self, block: np.ndarray) -> None:
+        factorise, self._form_q = _PIVOTED_QR[block.dtype]
+        self._work = 34 * (max(block.shape) + 1)
+        self._packed, _, self._reflectors, _ = _checked(*factorise(block, lwork=self._work))
+        squares = np.abs(self._packed[: min(block.shape)]) ** 2
+        norms = np.sqrt(squares[:, ::-1].cumsum(axis=1)[:, ::-1].diagonal())  # of the rows of R, the upper triangle
+        self._order = (-norms).argsort(kind="stable")
+        self.norms = norms[self._order]
+
+    def columns(self, count: int) -> np.ndarray:
+        chosen = self._order[:count]
+        end = max(chosen.tolist()) + 1
+        q, _ = _checked(
+            *self._form_q(self._packed[:, :end], self._reflectors[:end], lwork=self._work, overwrite_a=True)
+        )
+        return q[:, chosen]
 
 
 class NumpyEngine(Engine):
@@ -89,8 +99,13 @@ class NumpyEngine(Engine):
         return [_small_qr(m) if _is_small(m) else np.linalg.qr(m) for m in blocks]
 
     def reveal_rank(self, blocks: Sequence[Array]) -> list[tuple[Array, Array]]:
+        return self.reveal_leading(blocks, sum(map(len, blocks)))
+
+    def reveal_leading(self, blocks: Sequence[Array], count: int) -> list[tuple[Array, Array]]:
         with one_blas_thread():
-            return [_pivoted_qr(block) for block in blocks]
+            factors = [_PivotedQr(block) for block in blocks]
+            least = np.sort(np.concatenate([qr.norms for qr in factors]))[-count:][0]
+            return [(qr.columns(int(np.count_nonzero(qr.norms >= least)) or 1), qr.norms) for qr in factors]
 
     def add_multiple(self, total: Array, factor: Any, vector: Array) -> None:
         if is_held() and total.flags.c_contiguous:

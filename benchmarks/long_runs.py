@@ -1,5 +1,6 @@
 """What long work costs: a scan on two workers, and checkpoints at the default interval."""
 
+import gc
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -53,9 +54,11 @@ def checkpointed(steps: int = 100) -> Result:
     H = heisenberg(32)
     warm_up()
     Trajectory.run = clocked
+    gc.disable()  # any run lets the collector in between steps, where it would count as checkpointing
     with tempfile.TemporaryDirectory() as folder:
         seconds, _ = timed(_quench, H, steps, 64, Path(folder, "run.h5"))
     Trajectory.run = plain
+    gc.enable()
     return {"seconds": seconds, "checkpoint_seconds": seconds - sum(working)}
 
 

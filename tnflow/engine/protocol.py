@@ -107,6 +107,10 @@ class Engine:
         """Like `svd`, but U need only be close to the singular vectors: s holds the row norms of U† M, descending."""
         return self.svd(blocks, False)
 
+    def reveal_leading(self, blocks: Sequence[Array], count: int) -> list[tuple[Array, Array]]:
+        """`reveal_rank`, but the columns of U that are not among the first `count` of all blocks may be missing."""
+        return self.reveal_rank(blocks)
+
     def matmul_into(self, left: Array, right: Array, out: Array) -> object:
         """out[...] = left @ right, for matrices of one dtype and a contiguous `out`. Called once for each block."""
         return self.xp.matmul(left, right, out=out)

@@ -137,7 +137,12 @@ def _truncate_with(
         bases, weights = _gram_bases(engine, list(blocks.values()))
     else:
         matrices = list(blocks.values())
-        factors = engine.reveal_rank(matrices) if driver == "pivoted" else engine.svd(matrices, driver == "retry")
+        if driver != "pivoted":
+            factors = engine.svd(matrices, driver == "retry")
+        elif rule.max_bond:  # with a few to spare, for ties and for sectors that keep their sizes
+            factors = engine.reveal_leading(matrices, rule.max_bond + 2 * len(matrices))
+        else:
+            factors = engine.reveal_rank(matrices)
         bases, values = zip(*factors)
         weights = [s.astype(float) ** 2 for s in download_all(engine, values)]
     ranked = np.concatenate(weights)
@@ -161,7 +166,8 @@ def _truncate_with(
     counts = np.bincount(owners[order[:kept]], minlength=len(weights)).tolist()
     if driver == "pivoted" and old_bond and len(blocks) > 1 and old_bond.dim == kept == rule.max_bond:
         old_counts, lost = _cut_like(old_bond, dict(zip(blocks, weights)))
-        if lost <= min(SAME_SECTORS * dropped, PIVOTED_UP_TO * weight):
+        formed = all(k <= u.shape[1] for u, k in zip(bases, old_counts))
+        if formed and lost <= min(SAME_SECTORS * dropped, PIVOTED_UP_TO * weight):
             counts, dropped = old_counts, lost
     isometries = {q: u[:, -k:] if ascending else u[:, :k] for q, u, k in zip(blocks, bases, counts) if k}
     # The centre comes by projection, so its phases match the isometry's whatever the driver.

@@ -58,6 +58,6 @@ def clocked(engine: Engine) -> tuple[Engine, Counter[str]]:
     twin = object.__new__(type(engine))
     vars(twin).update(vars(engine), xp=_Overlay(engine.xp, matmul=timed("products", engine.xp.matmul)))
     vars(twin)["matmul_into"] = timed("products", engine.matmul_into)
-    for name in ("svd", "eigh", "qr", "reveal_rank"):
+    for name in ("svd", "eigh", "qr", "reveal_rank", "reveal_leading"):
         setattr(twin, name, timed("splitting", getattr(engine, name)))
     return twin, spent

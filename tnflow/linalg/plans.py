@@ -14,7 +14,7 @@ from .legs import Block, Layout, negate
 from .lowering import Operand, Reading, Step
 from .reorder import Reorder
 
-CACHE_BYTES = 24 * 2**20
+CACHE_BYTES = 40 * 2**20  # plans share indices and count them each, so the true size is at most about 32 MiB
 
 # A reader, a product, and its fixed left and right operands, one of which is None.
 Link = tuple[Callable[[Array], Any], Callable[[Any, Any], Array], Any, Any]

@@ -119,7 +119,8 @@ def truncate(
         if weight >= GRAM_SAFETY * engine.eps and size >= engine.gram_from:
             drivers.insert(0, "eigh")
         elif weight <= PIVOTED_UP_TO / 4 and size >= PIVOTED_FROM:
-            drivers.insert(0, "pivoted")
+            # If it turns out to drop too much, that is enough for the Gram matrix.
+            drivers[:0] = ["pivoted", "eigh"] if size >= engine.gram_from else ["pivoted"]
     for driver in drivers:
         with contextlib.suppress(*failures):
             return _truncate_with(driver, tensor, blocks, direction, rule, old_bond)

@@ -112,7 +112,7 @@ def test_estimate_sees_the_error_of_graded_first_steps(method):
     )
 
 
-@pytest.mark.parametrize("seed", [108, 159, 384, 469])
+@pytest.mark.parametrize("seed", [108, 159, 253, 384, 469])
 def test_estimate_of_graded_steps_with_a_drive_or_a_loose_cut(seed):
     """Half steps would be graded much like the step itself, and share its error."""
     estimate, error = random_run(seed, "auto")

@@ -25,6 +25,7 @@ LONG_STEP = 0.5  # in units of the inverse coupling
 LOOSE_KRYLOV = 1e-9
 LOOSE_WEIGHT = 1e-14
 MARGIN = 1.5  # on errors that are measured as a difference between two routes
+NON_UNITARY_MARGIN = 2.0  # later steps may amplify an error
 
 
 def projection_error(H: MPO, psi: MPS, scheme: str = "one-site") -> float:
@@ -106,7 +107,8 @@ def step_with_errors(stepper: Stepper, time: float, dt: float) -> tuple[Report, 
         truncation, projection = truncation + projection, 0.0
         if stepper.is_coarse(dt):  # what it never let grow appears in no discarded weight
             truncation, time_step = truncation + time_step, 0.0
-    return report, dict(zip(ERROR_PARTS, (truncation, projection, time_step, krylov)))
+    growth = 1.0 if stepper.frame.is_hermitian and not stepper.rate.real else NON_UNITARY_MARGIN
+    return report, {name: growth * part for name, part in zip(ERROR_PARTS, (truncation, projection, time_step, krylov))}
 
 
 class Watch:

@@ -9,14 +9,14 @@ from dense_chains import CHAINS, DenseChain, close
 from exact import mpo_of
 
 import tnflow as tn
-from tnflow.chain.operators import opsum, reduction, sparse
+from tnflow.chain.operators import assembly, reduction, sparse
 from tnflow.chain.operators.mpo import form_of
 
 
 @pytest.fixture(params=["cover", "least width"])
 def always_sparse(monkeypatch, request):
     """So that chains small enough for dense algebra take the route of wide operators."""
-    monkeypatch.setattr(opsum, "stays_wide", lambda *_: True)
+    monkeypatch.setattr(assembly, "stays_wide", lambda *_: True)
     monkeypatch.setattr(sparse, "NARROW", 0)
     monkeypatch.setattr(reduction, "_DOUBLING_WIDTH", 1e-9 if request.param == "cover" else 1e9)
 
@@ -114,9 +114,9 @@ def test_couplings_of_low_rank_get_the_width_of_an_svd(monkeypatch, unit):
     h = molecule(
         unit * factors, unit * np.multiply.outer(factors, factors) / (2 + abs(np.subtract.outer(p + q, p + q)))
     )
-    monkeypatch.setattr(opsum, "stays_wide", lambda *_: False)
+    monkeypatch.setattr(assembly, "stays_wide", lambda *_: False)
     full = h.to_mpo()
-    monkeypatch.setattr(opsum, "stays_wide", lambda *_: True)
+    monkeypatch.setattr(assembly, "stays_wide", lambda *_: True)
     H, rough = h.to_mpo(), h.to_mpo(tol=1e-5 * unit)
     assert max(rough.bond_dims) < max(H.bond_dims) <= 1.1 * max(full.bond_dims) < 200
     assert max((H + 2 * full).bond_dims) <= 1.1 * max(full.bond_dims)

@@ -11,20 +11,16 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
-from ..._checks import finite_number, positive_number, unmasked, warn
+from ..._checks import finite_number, positive_number
 from ..._limits import TERMS, require_memory
-from ...engine import current_engine
 from ..infinite.opsum import InfiniteOpSum
 from ..infinite.sites import InfiniteChain
-from ..sites.site import Chain, Operator, Site, as_chain, fermion_signs, numeric_array
-from .compiler import Terms, compile_faint, compile_terms, offending_term
-from .cover import compile_sparse, stays_wide
-from .form import no_terms
-from .mpo import MPO, form_of, mpo_from, with_faint
-from .regular_form import BrokenChargeError
+from ..sites.site import Operator, Site, as_chain, fermion_signs, numeric_array
+from .assembly import compiled
+from .mpo import MPO
+from .pairs import pair_couplings
 from .several_sites import as_products
 from .terms import Factor, TermList, describe, mixed_parity
 
@@ -150,7 +146,7 @@ class OpSum:
         Only the part of a matrix above the diagonal is read; a SciPy sparse matrix costs only its entries.
         One number couples all pairs, not just neighbours.
         """
-        left, right, values = _pair_couplings(coupling, len(self.sites))
+        left, right, values = pair_couplings(coupling, len(self.sites))
         add_products(self, values, [a, b], np.column_stack([left, right]), plus_hc)
 
     def _add_batch(self, terms: TermList, coefficients: ArrayLike, ops: Sequence[Operator], sites: ArrayLike) -> None:
@@ -284,8 +280,8 @@ class OpSum:
         """
         tol = None if tol is None or tol == 0 else positive_number("tol", tol)
         if tol and self.sites.has_total_spin:  # the symmetry is checked before any cut can blur it
-            _compiled(self.sites, self._all_terms(), None)
-        return _compiled(self.sites, self._all_terms(), tol)
+            compiled(self.sites, self._all_terms(), None)
+        return compiled(self.sites, self._all_terms(), tol)
 
     def __repr__(self) -> str:
         count = len(self._terms) + bool(self._terms.constant) + sum(count for _, count in self._later)
@@ -294,74 +290,6 @@ class OpSum:
 
 def _is_several(sites: Any) -> bool:
     return isinstance(sites, tuple | list | range) or (isinstance(sites, np.ndarray) and sites.ndim > 0)
-
-
-def _pair_couplings(coupling: Any, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    if not callable(coupling) and np.shape(coupling) not in ((), (n, n)):
-        raise ValueError(f"the couplings must be an ({n}, {n}) matrix, not shape {np.shape(coupling)}")
-    if callable(coupling) or not np.shape(coupling):
-        TERMS.require(n * (n - 1) // 2, "for couplings of short range, pass a SciPy sparse matrix or call add")
-        left, right = np.triu_indices(n, 1)
-        if not callable(coupling):
-            return left, right, np.broadcast_to(numeric_array("every coupling", coupling), left.shape)
-        values = numeric_array("every coupling", list(map(coupling, left.tolist(), right.tolist())))
-        if values.shape != left.shape:
-            raise ValueError("the coupling function must return one number for each pair of sites")
-        return left, right, values
-    if scipy.sparse.issparse(coupling):
-        matrix = scipy.sparse.csr_array(coupling, copy=True)
-        matrix.sum_duplicates()
-        rows, columns, values = scipy.sparse.find(matrix)
-    else:
-        rows, columns = (matrix := np.asarray(unmasked("the matrix of couplings", coupling))).nonzero()
-        values = matrix[rows, columns]
-    above, below = rows < columns, rows > columns
-    if below.any() and not above.any():
-        raise ValueError("add_pairs reads J[i, j] for i < j, where this matrix is zero; transpose it")
-    pairs = np.minimum(rows, columns).astype(np.int64) * n + np.maximum(rows, columns)
-    for i, j in zip(*np.divmod(np.setdiff1d(pairs[below], pairs[above], assume_unique=True)[:1], n)):
-        warn(f"add_pairs reads J[i, j] for i < j only, so J[{j}, {i}] is ignored; did you mean J[{i}, {j}]?")
-    return rows[above], columns[above], numeric_array("every coupling", values[above])
-
-
-def _compiled(chain: Chain, terms: TermList, tol: float | None) -> MPO:
-    ordinary, faint = terms.tabulated(faint=False), terms.tabulated(faint=True)
-    operator, tables = mpo_from(chain, no_terms(chain), 0.0, 0.0, current_engine()), ordinary
-    try:
-        if ordinary:
-            operator = _compressed(chain, ordinary, terms, tol)
-        tables = faint
-        if faint and (arrays := compile_faint(chain, faint, terms.operators)):
-            tables = ordinary + faint
-            operator = with_faint(operator, arrays)
-        tables = ordinary + faint
-        if chain.has_total_spin and faint:
-            raise ValueError("long products of projectors cannot be kept with conserve='S'; conserve 'Sz' instead")
-        if not tol and form_of(operator).breaks_total_spin:
-            raise BrokenChargeError
-        return operator + terms.constant
-    except BrokenChargeError:
-        name, factors = offending_term(chain, tables, terms.operators)
-        term = describe(terms.as_written(*zip(*factors)))
-        others = "'Sz' or None (a state converts by to_sz())" if chain.has_total_spin else "None"
-        raise ValueError(
-            f"this sum does not conserve {name}: the term {term} changes it; "
-            f"remove the term, or build the sites with conserve={others}"
-        ) from None
-
-
-def _compressed(chain: Chain, tables: list[Terms], terms: TermList, tol: float | None) -> MPO:
-    largest = terms.largest_coupling
-    unit = terms.smallest_norm if largest else 1.0
-    problem = chain, tables, terms.operators, tol and tol * unit
-    arrays, constant, error = (stays_wide(*problem) and compile_sparse(*problem)) or compile_terms(*problem)
-    error /= unit
-    if error > max(tol or 1e-8 * largest, 1e-12 * largest) > 0:
-        warn(
-            f"a coupling of this MPO may be off by {error:.1e}: a product of small operators is near the "
-            "rounding of the other terms. Scale those operators to a norm of about 1, and the coupling to match"
-        )
-    return mpo_from(chain, arrays, constant, error, current_engine())
 
 
 # What the layers above may ask of an OpSum, beyond its public methods.

@@ -7,7 +7,6 @@ import math
 import numbers
 import sys
 from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager
 from functools import cached_property, wraps
 from typing import Any
 
@@ -15,9 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._checks import finite_number, fraction, warn, whole_number
-from ...engine import Engine, current_engine, get_engine, same_engine
+from ...engine import current_engine, get_engine, same_engine
 from ...solvers.split import Truncation, ZeroTensorError
-from ...tensor.legs import Charge, negate
 from ...tensor.tensor import Tensor, promoted
 from ..arrays import checked_arrays, checked_vector, public_tensors
 from ..environments import identity_tensors
@@ -27,15 +25,40 @@ from ..operators.mpo import MPO, form_of
 from ..operators.opsum import OpSum
 from ..sites.site import Chain, Operator, Site, as_chain, is_fermionic, require_dense_fits, require_finite
 from . import canonical, construction, entanglement, gates, measure, readout, spin_states
-from .circuit import Circuit
 from .expectations import Measurable, as_mpo, in_own_units, measurement
-from .local import LocalView
+from .stored import (
+    StoredState,
+    charge_of,
+    compressed,
+    engine_of,
+    is_zero,
+    scope_of,
+    spectra_of,
+    tensors_of,
+    view_of,
+    with_multiplet,
+)
 from .variance import residuals_of
+
+__all__ = [
+    "MPS",
+    "canonicalised",
+    "charge_of",
+    "compressed",
+    "engine_of",
+    "scope_of",
+    "spectra_of",
+    "state_from",
+    "tensors_of",
+    "view_of",
+    "with_multiplet",
+    "with_symmetry_of",
+]
 
 SPOILT = 0.01  # the discarded weight from which `apply` warns
 
 
-class MPS:
+class MPS(StoredState):
     """A state of a chain: exp(`log_norm`) times tensors of norm 1 in mixed canonical form.
 
     It is never changed in place. Most come from `product_state`, `random_state`, `MPS.from_dense` or a
@@ -52,14 +75,6 @@ class MPS:
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar times a state reaches __rmul__
-
-    sites: Chain
-    log_norm: float
-    center: int
-    discarded_weight: float = 0.0
-    _circuit: Circuit | None = None  # it stands for the tensors until they are asked for
-    _travel = 0  # how far unitary gates have moved the centre
-    _cut_by: Truncation | None = None  # the rule of the `apply` that made it
 
     def __init__(self, sites: Iterable[Site], tensors: Sequence[Any], log_norm: float = 0.0) -> None:
         self.sites, self.center = as_chain(sites), 0
@@ -86,46 +101,9 @@ class MPS:
         tensors = construction.from_vector(chain.with_sz, amplitudes, current_engine())
         return with_symmetry_of(chain, canonicalised(chain.with_sz, tensors, log_norm))
 
-    def __getstate__(self) -> dict[str, Any]:
-        tensors = self._tensors
-        return {key: value for key, value in vars(self).items() if key not in ("_view", "_member")} | {
-            "_tensors": tensors
-        }
-
-    @cached_property
-    def _tensors(self) -> Sequence[Tensor]:
-        if circuit := self._circuit:
-            self._tensors, self._circuit = circuit.settled(), None
-        return vars(self)["_tensors"]
-
-    def _with(self, tensors: Sequence[Tensor] | Circuit, center: int, log_norm: float, lost: float = 0.0) -> MPS:
-        """A state that follows from this one, by cuts of weight `lost`. The tensors must be of one dtype."""
-        state = object.__new__(MPS)
-        state.sites, state.center, state.log_norm = self.sites, center, log_norm
-        setattr(state, "_circuit" if isinstance(tensors, Circuit) else "_tensors", tensors)
-        state.discarded_weight = self.discarded_weight + min(lost, 1.0) * (1 - self.discarded_weight)
-        return state
-
-    def _zero(self) -> MPS:
-        return self._with(self._tensors, self.center, -math.inf)
-
-    @property
-    def _is_zero(self) -> bool:
-        return self.log_norm == -math.inf
-
-    @property
-    def _unit(self) -> Sequence[Tensor]:
-        """The tensors, for all that needs a direction. Those of a zero state only stand in."""
-        if self._is_zero:
-            raise ZeroTensorError(
-                "this state is zero (an operator annihilates the state it came from, or it was multiplied by zero), "
-                "so it cannot be normalised, measured, evolved or saved; test for log_norm == -inf"
-            )
-        return self._tensors
-
-    @cached_property
-    def _view(self) -> LocalView:
-        return (spin_states.MemberView if self.sites.has_total_spin else LocalView)(self.sites, self._unit, self.center)
+    @staticmethod
+    def _blank() -> MPS:
+        return object.__new__(MPS)
 
     @cached_property
     def _member(self) -> MPS:
@@ -134,14 +112,6 @@ class MPS:
         with canonical.scope_for(tensors):
             canonical.move_centre(tensors, len(tensors) - 1, 0)
         return state_from(view.sites, tensors, 0, self.log_norm, self.discarded_weight)
-
-    @property
-    def _engine(self) -> Engine:
-        return self._tensors[0].engine
-
-    @property
-    def _charge(self) -> Charge:
-        return negate(self._unit[-1].legs[2].sectors.charges[0], self.sites.moduli)
 
     @property
     def backend(self) -> str:
@@ -156,7 +126,7 @@ class MPS:
     @property
     def tensors(self) -> list[Any]:
         """Legs (left, physical, right): the engine's arrays, or with charges blocks that have `to_dense()`."""
-        return public_tensors(self.to_sz()._unit)
+        return public_tensors(tensors_of(self.to_sz()))
 
     @property
     def bond_dims(self) -> list[int]:
@@ -203,12 +173,7 @@ class MPS:
 
     def canonical(self, center: int) -> MPS:
         """The same state with its orthogonality centre on this site."""
-        if self.sites.checked(center) == self.center:
-            return self
-        tensors = list(self._tensors)
-        with canonical.scope_for(tensors[min(center, self.center) : max(center, self.center) + 1]):
-            canonical.move_centre(tensors, self.center, center)
-        return self._with(tensors, int(center), self.log_norm)
+        return self._centred(self.sites.checked(center))
 
     def normalized(self) -> MPS:
         """The same state with norm 1."""
@@ -252,7 +217,7 @@ class MPS:
         except ZeroTensorError:
             return self._zero()
         before, after = self.discarded_weight, state.discarded_weight
-        if (before < SPOILT <= after or after - before >= SPOILT) and not state._is_zero:
+        if (before < SPOILT <= after or after - before >= SPOILT) and not is_zero(state):
             warn(f"apply has cut {after:.0%} of this state's weight so far; raise max_bond or lower discarded_weight")
         state._cut_by = rule
         return state
@@ -268,36 +233,10 @@ class MPS:
         part = spin_states.member_operator(self.sites, sites[0], matrix, spin)
         return with_multiplet(self, sites[0], part, is_fermionic(self.sites[sites[0]], matrix), rule)
 
-    def _apply_tensors(self, w: Sequence[Tensor], log_unit: float, rule: Truncation) -> MPS:
-        with canonical.scope_for(self._unit):
-            tensors, log_norm, lost = canonical.apply_operator(w, self.canonical(0)._tensors, rule)
-        return self._with(promoted(tensors), 0, self.log_norm + log_norm + log_unit, lost)
-
-    def _apply_gate(self, gate: gates.Gate, rule: Truncation) -> MPS:
-        circuit, log_norm, lone = self._circuit, self.log_norm + gate.log_size, gate.first == gate.last
-        travel = self._travel + (not lone) * max(0, gate.first - self.center, self.center - gate.last)
-        if gate.is_unitary and (circuit or travel > len(self.sites)):  # the centre's way has cost as much as a pass
-            circuit = (circuit or Circuit.of(self._tensors, self.center)).after(gate, rule)
-            state = self._with(circuit, 0, log_norm, circuit.discarded)
-        else:
-            tensors = list(self._tensors)
-            centre, log_size, lost = gates.apply(self.sites, tensors, self.center, gate, rule)
-            same_dtype = tensors[gate.last].dtype == self._tensors[0].dtype
-            state = self._with(tensors if same_dtype else promoted(tensors), centre, log_norm + log_size, lost)
-            state._travel = travel * gate.is_unitary
-        # An operator on one site has no bonds of its own, so its rule is for all, unless they have met it already.
-        met = rule == Truncation() or (self._cut_by == rule and (gate.is_unitary or not rule.discarded_weight))
-        return compressed(state, rule)[0] if lone and not met else state
-
     def __mul__(self, factor: complex) -> MPS:
         if not isinstance(factor, numbers.Number):
             return NotImplemented
-        if not (number := finite_number("the factor", factor)):
-            return self._zero()
-        tensors = list(self._tensors)
-        with canonical.scope_for([tensors[self.center]]):
-            tensors[self.center] = tensors[self.center].scaled(number / abs(number))
-        return self._with(promoted(tensors), self.center, self.log_norm + math.log(abs(number)))
+        return self._times(finite_number("the factor", factor))
 
     __rmul__ = __mul__
 
@@ -311,20 +250,7 @@ class MPS:
         if not isinstance(other, MPS):
             return NotImplemented
         self._require_match(other)
-        if self._is_zero or other._is_zero:
-            return other if self._is_zero else self
-        if self._charge != other._charge:
-            raise ValueError(f"cannot add states of sectors {self.sector} and {other.sector}; call without_charges()")
-        log_norm = max(self.log_norm, other.log_norm)
-        weights = [math.exp(state.log_norm - log_norm) for state in (self, other)]
-        try:
-            with canonical.scope_for([*self._tensors, *other._tensors]):
-                tensors, log_size = construction.superposition([self._tensors, other._tensors], weights)
-        except ZeroTensorError:
-            return self._zero()
-        # Errors add as amplitudes, and matter more if the terms cancel.
-        error = sum(weight * math.sqrt(state.discarded_weight) for weight, state in zip(weights, (self, other)))
-        return state_from(self.sites, tensors, 0, log_norm + log_size, min(1.0, error / _exp(max(log_size, -700))) ** 2)
+        return self._plus(other)
 
     def __radd__(self, other: int) -> MPS:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # where `sum` starts
@@ -337,7 +263,7 @@ class MPS:
         if not isinstance(other, MPS):
             raise TypeError(f"expected an MPS, not {type(other).__name__}")
         self.sites.require_match(other.sites)
-        same_engine(self._engine, other._engine)
+        same_engine(self._engine, engine_of(other))
 
     def _overlap(self, other: MPS, op: MPO | OpSum | None) -> tuple[complex, float]:
         self._require_match(other)
@@ -381,7 +307,7 @@ class MPS:
         operator = as_mpo(H, self.sites, self._engine)
         if any(form_of(operator).change):
             return _exp(2 * self.normalized().apply(operator).log_norm)
-        return residuals_of(operator, self.canonical(len(self.sites) - 1)._unit).variance
+        return residuals_of(operator, tensors_of(self.canonical(len(self.sites) - 1))).variance
 
     def correlation(
         self, a: Operator, b: Operator, sites: Iterable[int] | None = None, *, string: Operator | None = None
@@ -404,20 +330,16 @@ class MPS:
         return readout.density_matrix(self._view, self.sites.chosen(sites))
 
     @cached_property
-    def _spectra(self) -> list[np.ndarray]:
-        return entanglement.spectra(self.canonical(0)._unit)
-
-    @cached_property
     def _spectra_by_sector(self) -> list[entanglement.BySector]:
-        return entanglement.spectra_by_sector(self.sites, self.to_sz().canonical(0)._unit)
+        return entanglement.spectra_by_sector(self.sites, tensors_of(self.to_sz().canonical(0)))
 
     @cached_property
     def _schmidt_values(self) -> list[np.ndarray]:
         if not self.sites.has_total_spin:
             return self._spectra
         if self._charge[self.sites.spin_axis]:
-            return self._member._spectra
-        return entanglement.spectra_of_singlet(self.sites, self.canonical(0)._unit)
+            return spectra_of(self._member)
+        return entanglement.spectra_of_singlet(self.sites, tensors_of(self.canonical(0)))
 
     def schmidt_values(self, bond: int, by_sector: bool = False) -> Any:
         """The non-zero Schmidt values between sites `bond` and `bond` + 1, descending; their squares sum to 1.
@@ -438,10 +360,10 @@ class MPS:
     def sample(self, shots: int, seed: int | np.random.Generator | None = None) -> np.ndarray:
         """Independent measurements of all sites, as basis indices of shape (shots, n)."""
         readout.require_shots_fit(shots := whole_number("shots", shots), self.sites)
-        return readout.sample(self.sites, self.to_sz().canonical(0)._unit, shots, np.random.default_rng(seed))
+        return readout.sample(self.sites, tensors_of(self.to_sz().canonical(0)), shots, np.random.default_rng(seed))
 
 
-# What the layers above may ask of an MPS, beyond its public methods.
+# What the layers above may ask of an MPS, beyond its public methods. `stored.py` has the rest.
 
 
 def state_from(
@@ -465,47 +387,6 @@ def with_symmetry_of(sites: Chain, state: MPS) -> MPS:
     if not sites.has_total_spin:
         return state
     return canonicalised(sites, spin_states.from_member(sites, state.canonical(0)._tensors), state.log_norm)
-
-
-def with_multiplet(state: MPS, site: int, part: spin_states.Irreducible, odd: bool, rule: Truncation) -> MPS:
-    """The multiplet that an irreducible operator makes of a singlet, or a scalar of any state."""
-    size = float(np.abs(part.reduced).max())
-    w = spin_states.SpinCarrier(state.sites, part.label, state._engine).whole(site, part.reduced / size, odd)
-    return state._apply_tensors(w, math.log(size), rule)
-
-
-def tensors_of(state: MPS) -> Sequence[Tensor]:
-    """A zero state has none, and is refused."""
-    return state._unit
-
-
-def view_of(state: MPS) -> LocalView:
-    return state._view
-
-
-def engine_of(owner: MPS | MPO) -> Engine:
-    return form_of(owner).engine if isinstance(owner, MPO) else owner._engine
-
-
-def charge_of(state: MPS) -> Charge:
-    return state._charge
-
-
-def spectra_of(state: MPS) -> list[np.ndarray]:
-    """The Schmidt values of each bond, as its splits find them: with SU(2), one for each whole multiplet."""
-    return state._spectra
-
-
-def scope_of(state: MPS) -> AbstractContextManager[Any]:
-    """The engine's scope for work on matrices of this state's size."""
-    return canonical.scope_for(state._tensors)
-
-
-def compressed(state: MPS, rule: Truncation, variational: bool = True) -> tuple[MPS, float]:
-    """The compressed state, with its centre on site 0, and the weight that it lost."""
-    exact = state.canonical(len(state.sites) - 1)._tensors
-    tensors, lost = canonical.compress(state.sites, exact, rule, variational)
-    return state._with(tensors, 0, state.log_norm, lost), lost
 
 
 def _rule(max_bond: int | None, discarded_weight: float) -> Truncation:

@@ -1,20 +1,19 @@
-"""Keeps the latest figures of each row, and writes them as JSON, a Markdown table and a plot."""
+"""Keeps this machine's latest figures of each row, with their goals, as JSON, a Markdown table and a plot."""
 
 import json
 import os
 import platform
 import re
-import shutil
 from collections.abc import Iterable
 from dataclasses import asdict
-from datetime import date
+from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from benchmarks.figures import Figure
+from benchmarks.publish import publish
 
-DOCS = Path(__file__).parent.parent / "docs"
 PACKAGES = ("tnflow", "numpy", "scipy", "autoray", "opt_einsum", "torch")
 COLOURS = {"met": "#2a7f62", "MISSED": "#c8553d", "INVALID": "#222222", "": "#8a94a0"}
 
@@ -26,7 +25,8 @@ class Report:
 
     def record(self, name: str, figures: list[Figure]) -> None:
         """Replace one row at once, so that an interrupted run keeps what it has measured."""
-        row = {"date": date.today().isoformat(), "system": _system(), "figures": [asdict(f) for f in figures]}
+        now = datetime.now(UTC).isoformat(timespec="seconds")
+        row = {"date": now, "system": _system(), "figures": [asdict(f) for f in figures]}
         rows = self._load() | {name: row}
         rows = {key: rows[key] for key in self.order if key in rows}
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -60,11 +60,7 @@ class Report:
         canvas.savefig(self.folder / "results.png", dpi=150)
 
     def publish(self) -> None:
-        """Put the table and the plot into the manual, in place of those that it has."""
-        page, marker = DOCS / "performance.md", "<!-- table -->\n"
-        before, _, after = page.read_text(encoding="utf-8").split(marker)
-        page.write_text(marker.join([before, _markdown(self._load()), after]), encoding="utf-8")
-        shutil.copy(self.folder / "results.png", DOCS / "figures" / "races.png")
+        publish(self._load(), self.order)
 
     def _load(self) -> dict[str, Any]:
         path = self.folder / "results.json"

@@ -94,7 +94,7 @@ def _options() -> argparse.Namespace:
     parser.add_argument("--product-only", action="store_true", help="run no peer and write no results")
     parser.add_argument("--repeat", type=int, default=1, help="keep the fastest of this many runs of each side")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results", help="results folder")
-    parser.add_argument("--publish", action="store_true", help="also rewrite the table in docs/performance.md")
+    parser.add_argument("--publish", action="store_true", help="also put the figures into the manual")
     options = parser.parse_args()
     if options.repeat < 1:
         parser.error("--repeat must be at least 1")

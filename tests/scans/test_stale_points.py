@@ -169,3 +169,17 @@ def test_a_fork_is_refused_on_a_gpu(monkeypatch):
     monkeypatch.setattr(workers.current_engine(), "upload", lambda array: SimpleNamespace(device="cuda:0"))
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool, pytest.raises(ValueError, match="spawn"):
         tn.scan(np.sum, {"a": [1]}, executor=pool)
+
+
+def test_integrals_that_are_written_out_on_first_use_are_no_log(tmp_path):
+    for k in 1, 2:
+        (tmp_path / f"{k}.dump").write_text(f"&FCI NORB=1 NELEC=2 /\n{k}.0 1 1 1 1\n-1.0 1 1 0 0\n0.5 0 0 0 0\n")
+
+    def made(k):
+        h, _ = tn.models.from_fcidump(tmp_path / f"{k}.dump")
+        return lambda g: h.to_mpo().trace()
+
+    for f in [made(1)] * 2 + [made(1)]:
+        quiet_scan(f, {"g": [1]}, folder=tmp_path / "points")
+    with pytest.warns(UserWarning, match="another version"):
+        tn.scan(made(2), {"g": [1]}, folder=tmp_path / "points")

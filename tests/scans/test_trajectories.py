@@ -7,9 +7,11 @@ import multiprocessing
 import numpy as np
 import pytest
 from dense_open import Open, chain, diagonal_of, ladder_of
+from exact import mpo_of
 
 import tnflow as tn
 from tnflow.algorithms import channels
+from tnflow.control.tolerance import ToleranceRun
 
 STEP, TOL = tn.TDVP(dt=0.1), tn.TDVP(tol=1e-2)
 LONG = pytest.mark.long
@@ -255,3 +257,33 @@ def test_refusals():
             sampled(problem, [0, 0.1], STEP, **{"count": 2} | changed)
     with pool("threads") as executor, pytest.raises(RuntimeError, match="ZeroDivisionError"):
         sampled(problem, [0, 0.1], STEP, 2, executor=executor, observe={"x": lambda state: 1 / 0})
+
+
+def kicked(start, width, angle=np.pi, **options):
+    """One spin that hardly decays, and is turned by a short pulse."""
+    sites = tn.spin_half(1)
+    H = mpo_of(sites, [(0.5, "X", 0)]), lambda t: angle / width * (start <= t < start + width)
+    options = {"times": [0, 1], "method": STEP, "jumps": [(1e-4, "Sm", 0)], "observe": {"z": "Z"}} | options
+    return tn.trajectories(H, tn.product_state(sites, "up"), count=1, seed=0, **options).values["z"][-1, 0]
+
+
+@pytest.mark.filterwarnings("ignore:steps of")
+@pytest.mark.parametrize(("width", "times"), [(1e-4, [0, 1]), (1e-7, [0, 0.5001, 0.5001 + 1e-7, 1])])
+def test_a_folder_notices_another_short_pulse(tmp_path, width, times):
+    for _ in range(2):
+        assert kicked(0.5001, width, times=times, folder=tmp_path) == pytest.approx(-1, abs=1e-4)
+    with pytest.raises(ValueError, match="other drives"):
+        kicked(0.5001, width, 1.0, times=times, folder=tmp_path)
+
+
+def test_a_new_start_keeps_a_pulse_that_only_the_times_mark(monkeypatch):
+    step = ToleranceRun.step
+
+    def starting_anew(run, time, span, left, report):
+        length = step(run, time, span, left, report)
+        if time + length == 1:
+            run._replay(1.0, 0.0, 2.0, report)
+        return length
+
+    monkeypatch.setattr(ToleranceRun, "step", starting_anew)
+    assert kicked(0.5001, 1e-7, times=[0, 0.5001, 0.5001 + 1e-7, 1], method=TOL) == pytest.approx(-1, abs=1e-2)

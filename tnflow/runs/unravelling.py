@@ -123,7 +123,8 @@ class Unravelling:
             require_memory(f"a trajectory of {steps:,.0f} steps", int(200 * steps), "raise dt")
         if self.tol and self.tol < 4 * engine.eps:
             raise ValueError(f"tol={self.tol:g} is below the precision of {engine}; raise it, or use double precision")
-        self.first_leg = Leg(Problem(self.hamiltonian, -1j, self.start, float(times[0]), duration), method)
+        stops = tuple(times.tolist())
+        self.first_leg = Leg(Problem(self.hamiltonian, -1j, self.start, stops[0], duration, stops), method)
 
     def programme(self) -> Iterator[tuple[str, float]]:
         """What every trajectory goes through: ("record", time), ("noise", length) and ("move", end time)."""
@@ -273,7 +274,7 @@ class _Walk:
             method = dataclasses.replace(method, tol=max(plan.tol - error / 0.8, least))
             if carried:
                 carried.tolerance = ToleranceState(steps=carried.tolerance.steps, boldness=carried.tolerance.boldness)
-        leg = Leg(Problem(plan.hamiltonian, -1j, state, point.time, left), method, error)
+        leg = Leg(plan.first_leg.problem._replace(start=state, origin=point.time, duration=left), method, error)
         return Point(point.action, point.time, state, leg, totals, carried, None, error, True)
 
 

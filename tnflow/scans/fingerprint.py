@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import copyreg
 import dataclasses
 import dis
@@ -22,6 +23,7 @@ import numpy as np
 from ..algorithms.methods import DMRG, Integrator
 from ..chain.arrays import host_array
 from ..chain.operators.mpo import MPO, form_of
+from ..chain.operators.opsum import OpSum
 from ..chain.operators.sparse import SparseArrays
 from ..chain.sites.site import Chain, Site
 from ..chain.states.mps import MPS, tensors_of
@@ -226,6 +228,8 @@ def _parts(value: Any) -> tuple[str, Parts]:
         return "masked", [(".data", np.asarray(value.filled())), (".mask", np.ma.getmaskarray(value))]
     if isinstance(value, np.ndarray):
         return (str(value.shape), _in_order(value.flat)) if value.dtype.hasobject else (_array_text(value), [])
+    if isinstance(value, OpSum):
+        copy.copy(value)  # this writes out any waiting terms, or their first use would make the sum pass for a log
     if (ours := _tnflow_parts(value)) is not None:
         return kind.__name__, _by_name(ours)
     if kind in (list, tuple):

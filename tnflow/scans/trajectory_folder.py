@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import warnings
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ import numpy as np
 from ..chain.operators.jumps import Jump
 from ..chain.states.mps import engine_of
 from ..chain.states.starts import random_in_sector
+from ..control.drives import SAMPLES_A_RUN, SAMPLES_A_STEP
 from ..runs.observers import observers
 from ..runs.unravelling import Record, Unravelling
 from ..storage.files import PathLike, checked_path, load, require_writable, save
@@ -43,6 +45,7 @@ class TrajectoryFolder:
         problem: dict[str, Any] = {
             "hamiltonian": list(hamiltonian.given),
             "drives": hamiltonian.sampled(np.linspace(plan.times[0], plan.times[-1], 1009)),
+            "pulses": _pulses(hamiltonian, plan.times),
             "jumps": np.concatenate([np.zeros(0), *(jump.as_numbers() for jump in jumps)]),
             "start": plan.start,
             "times": plan.times,
@@ -56,10 +59,10 @@ class TrajectoryFolder:
         self._folder.mkdir(parents=True, exist_ok=True)
         if (path := self._folder / PROBLEM).exists():
             stored = load(path)
-            if not (isinstance(stored, dict) and set(problem) <= set(stored)):
+            if not (isinstance(stored, dict) and set(problem) - {"pulses"} <= set(stored)):
                 self._refuse(f"its {PROBLEM} was not written by trajectories")
             problem["seed"] = stored["seed"] if seed is None else seed
-            if cause := _difference(stored, problem):
+            if cause := _difference({"pulses": problem["pulses"]} | stored, problem):
                 self._refuse(cause)
             if changed := functions.differences(json.loads(stored["functions"])):
                 message = f"the trajectories in {self._folder} are reused, but {max(changed, key=len)} has changed"
@@ -93,6 +96,14 @@ class TrajectoryFolder:
             warnings.warn(message, UserWarning, stacklevel=3)
 
 
+def _pulses(hamiltonian: Hamiltonian, times: np.ndarray) -> np.ndarray:
+    """Weighted means of the drives, which show any pulse that a run would find. Older folders have none."""
+    grid = np.linspace(times[0], times[-1], SAMPLES_A_RUN // SAMPLES_A_STEP + 1)
+    stretches = [*itertools.pairwise(grid), *itertools.pairwise(times)]
+    shares = (np.arange(SAMPLES_A_STEP) + 0.5) / SAMPLES_A_STEP
+    return np.array([(1 + shares) @ hamiltonian.sampled(a + (b - a) * shares) for a, b in stretches])
+
+
 def _difference(stored: dict[str, Any], given: dict[str, Any]) -> str | None:
     for key in "seed", "method", "precision":
         if stored[key] != given[key]:
@@ -104,7 +115,7 @@ def _difference(stored: dict[str, Any], given: dict[str, Any]) -> str | None:
         return "it belongs to another starting state"
     if stored["names"] != given["names"]:
         return f"it observed {stored['names']}"
-    causes = {"times": "other times", "drives": "other drives", "jumps": "other jumps"}
+    causes = {"times": "other times", "drives": "other drives", "pulses": "other drives", "jumps": "other jumps"}
     for key, cause in (causes | {"operators": "other observed operators"}).items():
         old, new, tolerance = stored[key], given[key], 1e-4 if single and key == "operators" else 1e-10
         floor = tolerance * np.abs(old).max(initial=0) * (key != "jumps")

@@ -14,7 +14,7 @@ from ..chain.operators.opsum import OpSum
 from ..chain.sites.site import numeric_array
 from ..chain.sites.standard import Conserve, spin, spin_half, uniform_chain
 from ._couplings import Field, LatticeLike, Pair, flux_phases, one_each, sites_and_bonds, sum_on
-from ._lattices import cell_size
+from ._lattices import Bond, cell_size
 
 
 def transverse_ising(lattice: LatticeLike, J: ArrayLike = 1.0, g: Field = 1.0, conserve: Conserve = None) -> OpSum:
@@ -98,6 +98,10 @@ def rydberg(
             neighbours close together.
         conserve: "N" or "parity", which hold only where omega is 0.
     """
+    if isinstance(positions, list) and any(isinstance(item, Bond) for item in positions):
+        raise TypeError(
+            "rydberg takes the positions of finitely many atoms, not a lattice's bonds; pass lattice.positions"
+        )
     points = numeric_array("positions", positions)
     if points.ndim not in (1, 2) or not points.size or np.iscomplexobj(points):
         raise ValueError(f"positions must be real, of shape (atoms,) or (atoms, dimensions), not {points.shape}")

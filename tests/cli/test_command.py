@@ -1,8 +1,10 @@
 """`tnflow demo`, `tnflow backends` and `tnflow compare`, and `tn.compare` beneath it."""
 
+import itertools
 import json
 import re
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from problems import in_sector, spins
 
 import tnflow as tn
 from tnflow.cli import backends, demo, main
+from tnflow.comparison import stopwatch
 from tnflow.comparison.timing import Comparison, Timing
 from tnflow.engine import get_engine
 
@@ -160,3 +163,13 @@ def test_overtaking_needs_a_clear_and_lasting_lead(seconds, bond):
     ]
     text = repr(Comparison("double", {"cpu": "", "gpu": ""}, {}, tuple(rows)))
     assert text.splitlines()[-1].startswith(f"TDVP: gpu overtakes cpu at bond {bond}." if bond else "No engine")
+
+
+@pytest.mark.parametrize("hook", ["matmul_blocks", "combine_rows", "bind_products"])
+def test_products_with_charges_are_clocked(monkeypatch, hook):
+    engine, ticks = get_engine("numpy", "double"), itertools.count()
+    monkeypatch.setattr(type(engine), hook, lambda *_: lambda *_: None)
+    monkeypatch.setattr(stopwatch, "time", SimpleNamespace(perf_counter_ns=lambda: next(ticks)))
+    twin, spent = stopwatch.clocked.__wrapped__(engine)
+    getattr(twin, hook)([])()
+    assert spent == {"products": 1}

@@ -57,7 +57,9 @@ def clocked(engine: Engine) -> tuple[Engine, Counter[str]]:
 
     twin = object.__new__(type(engine))
     vars(twin).update(vars(engine), xp=_Overlay(engine.xp, matmul=timed("products", engine.xp.matmul)))
-    vars(twin)["matmul_into"] = timed("products", engine.matmul_into)
+    vars(twin)["bind_products"] = lambda table: timed("products", engine.bind_products(table))
+    for name in ("matmul_into", "matmul_blocks", "combine_rows"):
+        setattr(twin, name, timed("products", getattr(engine, name)))
     for name in ("svd", "eigh", "qr", "reveal_rank", "reveal_leading"):
         setattr(twin, name, timed("splitting", getattr(engine, name)))
     return twin, spent

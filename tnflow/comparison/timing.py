@@ -40,6 +40,8 @@ class Timing(NamedTuple):
 
 
 class Crossover(NamedTuple):
+    """From `bond` on, `engine` is faster at this `task` than the engine that it `overtakes`."""
+
     task: str
     engine: str
     overtakes: str
@@ -163,7 +165,8 @@ def _measure(
     task: str, work: Callable[[MPO, MPS], complex], H: MPO, start: MPS, engine: Engine
 ) -> tuple[Timing, complex]:
     def placed(home: Engine) -> Callable[[], complex]:
-        operator = mpo_from(H.sites, form_of(H).arrays, form_of(H).constant, H.error, home)
+        form = form_of(H)
+        operator = mpo_from(H.sites, form.arrays, form.constant, H.error, home, form.parts)
         state = state_from(start.sites, [tensor.to(home) for tensor in tensors_of(start)], start.center, 0.0)
         return lambda: work(operator, state)
 

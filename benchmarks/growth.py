@@ -19,7 +19,7 @@ from benchmarks.toolbox import EXCHANGE, GATE
 
 BOND, LENGTHS = 4, (200, 2000)
 # An operation that grows by more, or is quicker, is measured again.
-DOUBTFUL_FROM, LEAST_SECONDS, MOST_ROUNDS = 12, 0.005, 4
+DOUBTFUL_FROM, LEAST_SECONDS, MOST_ROUNDS = 12, 0.005, 3
 
 
 def operations(n: int, conserve: str | None, folder: Path) -> dict[str, Callable[[], Any]]:
@@ -124,17 +124,16 @@ def _cold_seconds(operation: Callable[[], Any]) -> float:
 
 
 def _least_seconds(short: Callable[[], Any], long: Callable[[], Any]) -> list[float]:
-    """Both run equally often and in turns, so that they find the same in their inputs' own caches.
+    """One call of each settles a clear case. A doubtful one is measured in rounds, of which each keeps its least.
 
-    Noise only adds time, so each keeps its least. A doubtful ratio gets more rounds.
+    In a round the short chain gets as many sites as the long one. A lone short call would fit into a quiet moment of
+    the machine, as a long one cannot, and the ratio would come out too high.
     """
-    rounds = [(_cold_seconds(short), _cold_seconds(long))]
-    while True:
+    least, rounds, repeats = [_cold_seconds(short), _cold_seconds(long)], [], LENGTHS[1] // LENGTHS[0]
+    while len(rounds) < MOST_ROUNDS and (least[1] > DOUBTFUL_FROM * least[0] or least[0] < LEAST_SECONDS):
+        rounds.append((sum(_cold_seconds(short) for _ in range(repeats)) / repeats, _cold_seconds(long)))
         least = [min(seconds) for seconds in zip(*rounds)]
-        is_doubtful = least[1] > DOUBTFUL_FROM * least[0] or least[0] < LEAST_SECONDS
-        if not is_doubtful or len(rounds) == MOST_ROUNDS:
-            return least
-        rounds.append((_cold_seconds(short), _cold_seconds(long)))
+    return least
 
 
 def costs(conserve: str | None) -> Result:

@@ -19,6 +19,7 @@ PEERS = {
     "peer_block2": ("block2", "block2==0.5.4"),
     "peer_noisy": ("noisy", "torch==2.13.0 mqt-yaqs==0.7.0 emu-mps==2.10.1"),
 }
+PEERS["peer_emu"] = PEERS["peer_noisy"]
 LAST_RELEASE = "89bb904"
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 

@@ -47,9 +47,17 @@ def long_range_xy_terms(n, alpha):
     return [(0.5 / (j - i) ** alpha, op, i, op, j) for i, j in itertools.combinations(range(n), 2) for op in "XY"]
 
 
-def mpo_of(sites, terms):
-    """The product's side of `matrix_of`."""
+def sum_of(sites, terms, **options):
     h = tn.OpSum(sites)
     for term in terms:
-        h.add(*term)
-    return h.to_mpo()
+        h.add(*term, **options)
+    return h
+
+
+def mpo_of(sites, terms):
+    """The product's side of `matrix_of`."""
+    return sum_of(sites, terms).to_mpo()
+
+
+def mean(matrix, vector):
+    return np.vdot(vector, matrix @ vector) / np.vdot(vector, vector)

@@ -6,15 +6,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 from dense_open import Open, chain, diagonal_of, ladder_of
+from problems import distance
 
 import tnflow as tn
 
 LONG = pytest.mark.long
 FINE = tn.TDVP(dt=0.05, order=4)
-
-
-def distance(state, exact):
-    return np.linalg.norm(state.to_dense() - exact) / np.linalg.norm(exact)
 
 
 def solve(problem, times, method=None, start=None, **options):

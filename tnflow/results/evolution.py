@@ -51,7 +51,7 @@ class Evolution:
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` of `values`, `diagnostics`, "error" and its parts ("error_truncation", ...).
 
-        The first axis is "time". A later one is "site" if it has one entry a site, "cut" if it has one fewer, and
+        The first axis is "time". A later one is "site" if it has one entry per site, "cut" if it has one fewer, and
         else "<name>_index"; a second of a kind ends in "_2". Rows of unequal length are filled up with NaN.
         """
         return dataset(self._labelled(), method=repr(self.method))
@@ -86,7 +86,7 @@ class Thermal:
 
     Attributes:
         energy: Tr(H exp(-βH)) / Z.
-        log_z: the natural log of Z = Tr exp(-βH), over all sectors.
+        log_z: the natural log of Z = Tr exp(-βH), over the `sector` if one was given, and else over all.
         values, diagnostics: as for an `Evolution`.
         state: the purified state at the last β. Measure it, or `evolve` it, with the operators of the plain sites.
             Its `entropy()`, `schmidt_values` and `to_dense()` include the ancillas; the thermal entropy is

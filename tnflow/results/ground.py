@@ -31,7 +31,7 @@ class GroundState:
     Attributes:
         energy: ⟨H⟩ in `state`, which has norm 1.
         converged: whether ten more sweeps at this bond would gain under 5% of what doubling the bond gains, or
-            under `tol`. After a scheme of the paper, that holds for sweeps of the same scheme.
+            under `tol`. With scheme="one-site" or "two-site", that holds for sweeps of the same scheme.
         sweeps: for each sweep its `energy`, `bond`, `discarded_weight` and `scheme`.
         converged_sweeps: for each bond at which the search converged, the place in `sweeps` where it did.
     """

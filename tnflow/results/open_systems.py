@@ -17,7 +17,7 @@ from .plots import plot_variable
 
 @dataclass(frozen=True, repr=False, eq=False)
 class OpenEvolution(Evolution):
-    """An `Evolution` whose state is mixed."""
+    """The result of `lindblad`: an `Evolution` whose state is a `DensityOperator`."""
 
     state: DensityOperator  # type: ignore[assignment]
 

@@ -31,7 +31,7 @@ def lowest_states(
 ) -> list[GroundState]:
     """The `count` lowest states of a Hermitian H, by rising energy. Close levels among them come out unmixed.
 
-    Each is sought orthogonal to those before. H is then diagonalised among them, and its eigenvectors are cut back
+    Each is sought orthogonal to those before. H is then diagonalised among them, and its eigenvectors are truncated
     to `max_bond`. So `energy` is that of `state`, while `sweeps` and `discarded_weight` are those of the search that
     gave most of it. The highest state can still be mixed with a close level beyond `count`.
 

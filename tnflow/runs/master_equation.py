@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from .._checks import positive_number, warn
 from ..algorithms.methods import Integrator, truncation_rule
-from ..chain.arrays import on_host
 from ..chain.operators.jumps import Jumps, checked_jumps
 from ..chain.operators.liouvillian import commutator, dissipator, doubled_chain, surviving_charges
 from ..chain.operators.mpo import acting_on
@@ -24,7 +23,7 @@ from ..storage.checkpoints import Checkpoint
 from ..storage.files import PathLike
 from ..sweep.hamiltonian import Hamiltonian, HamiltonianLike, require_mpo, split_terms
 from .evolution import collect
-from .observers import Observe
+from .observers import Observe, Observer, observers_by
 from .open_problem import ascending_times, checked_method, checked_start, require_hermitian
 from .time_loop import Callback, TimeLoop
 
@@ -88,8 +87,6 @@ class _MasterLoop(TimeLoop):
         self._steady = steady if steady is None else positive_number("steady", steady)
         if self._steady and not self._physical.is_static:
             raise ValueError("steady needs an H that does not depend on time; stop a driven run with callback")
-        if not isinstance(observe, Mapping | None):
-            raise TypeError("observe must be a dict from names to operators, MPOs or functions, such as {'z': 'Z'}")
         checked = checked_jumps(chain, jumps)
         doubled = doubled_chain(chain, surviving_charges(chain, checked) & definite_charges(psi))
         parts = [commutator(operator, doubled) for operator in operators]
@@ -107,7 +104,8 @@ class _MasterLoop(TimeLoop):
             )
         self._last = density_from(chain, start)
         self._energies = traced_measurement(self._last, list(operators))
-        functions = {name: self._observer(name, what) for name, what in (observe or {}).items()}
+        found = observers_by(lambda op, remedy: traced_measurement(self._last, op, None, remedy), observe)
+        functions = {name: self._of_vector(observer) for name, observer in found.items()}
         super().__init__(generator, start, times, method, functions, 1.0, False)
         self.observed_operators = [name for name, what in (observe or {}).items() if not callable(what)]
         self._said: set[str] = set()
@@ -118,12 +116,8 @@ class _MasterLoop(TimeLoop):
             self._last = density_from(self._chain, vector)
         return self._last
 
-    def _observer(self, name: str, what: Any) -> Callable[[MPS], Any]:
-        if callable(what):
-            return lambda vector: on_host(f"the value of observe[{name!r}]", what(self._density(vector)))
-        remedy = "to measure on some sites, observe a function such as lambda state: state.expect(op, sites)"
-        measure = traced_measurement(self._last, what, None, remedy)
-        return lambda vector: measure(self._density(vector))
+    def _of_vector(self, observer: Observer) -> Callable[[MPS], Any]:
+        return lambda vector: observer(self._density(vector))
 
     def shown(self, snapshot: Snapshot) -> Snapshot:
         return dataclasses.replace(snapshot, state=self._density(snapshot.state))  # type: ignore[arg-type]

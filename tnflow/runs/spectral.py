@@ -37,7 +37,7 @@ def spectral_function(
     Args:
         correlation, site, times: the result of `dynamic_correlation`, of shape (times, sites), and the `site` and
             ascending `times` that it was given. Subtract any disconnected part first.
-        momenta: in radians a site.
+        momenta: in radians per site.
         frequencies: angular, in the units of H.
         window: for a run of length T, "gaussian" gives peaks of standard deviation 4 / T; "hann" gives narrower
             ones with small negative lobes; "none" gives the narrowest, which ring.

@@ -8,14 +8,11 @@ import numpy as np
 import pytest
 from dense_chains import CHAINS, VARIED, DenseChain, close
 from exact import SPIN_HALF, heisenberg_terms, matrix_of, mpo_of
+from problems import spins
 
 import tnflow as tn
 
 UP = np.diag([1.0, 0.0])
-
-
-def spins(n, charged):
-    return tn.spin_half(n, "Sz" if charged else None)
 
 
 def pair_couplings(operator, a, b):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from dense_chains import VARIED, DenseChain, close
-from exact import mpo_of
+from exact import mpo_of, sum_of
 
 import tnflow as tn
 from tnflow.chain.operators.mpo import form_of
@@ -17,13 +17,6 @@ from tnflow.chain.operators.opsum import add_later, add_products, products_of
 from tnflow.chain.operators.several_sites import span_operator
 
 SMALL = ("fermion", "half", "electron", "fermion")
-
-
-def sum_of(sites, terms, **options):
-    h = tn.OpSum(sites)
-    for term in terms:
-        h.add(*term, **options)
-    return h
 
 
 def dense(h):

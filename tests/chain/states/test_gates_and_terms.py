@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from dense_chains import DenseChain, close
-from exact import heisenberg_terms, mpo_of
+from exact import heisenberg_terms, mean, mpo_of, sum_of
 
 import tnflow as tn
 from tnflow.chain.states import canonical, readout
@@ -22,17 +22,6 @@ def case(request, engine, charged):
     chain, generator = DenseChain(request.param, charged), np.random.default_rng(3)
     vector = chain.random_vector(generator)
     return chain, tn.MPS.from_dense(chain.sites, vector).canonical(chain.n // 2), vector, generator
-
-
-def mean(matrix, vector):
-    return np.vdot(vector, matrix @ vector) / np.vdot(vector, vector)
-
-
-def sum_of(sites, terms):
-    total = tn.OpSum(sites)
-    for term in terms:
-        total.add(*term)
-    return total
 
 
 def on_sites(chain, generator, sites, neutral):

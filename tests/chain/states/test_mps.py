@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from dense_chains import CHAINS, VARIED, DenseChain, close
-from exact import mpo_of
+from exact import mean, mpo_of
 
 import tnflow as tn
 
@@ -20,10 +20,6 @@ def case(request, engine, charged):
     chain, generator = DenseChain(request.param, charged), np.random.default_rng(1)
     vector = chain.random_vector(generator)
     return chain, tn.MPS.from_dense(chain.sites, vector).canonical(chain.n // 2), vector, generator
-
-
-def mean(matrix, vector):
-    return np.vdot(vector, matrix @ vector) / np.vdot(vector, vector)
 
 
 def arrays_of(state):

@@ -16,7 +16,7 @@ from ...tensor.einsum import contract
 from ..arrays import checked_arrays, public_tensors
 from ..sites.site import Chain, Site, as_chain, fixed_quantities, physical_site, require_dense_fits, require_finite
 from . import algebra
-from .form import Arrays, OperatorForm, Parts, no_terms
+from .form import Arrays, OperatorForm, Parts
 
 
 class MPO:
@@ -195,10 +195,6 @@ def _wrapped(form: OperatorForm, error: float) -> MPO:
     operator = object.__new__(MPO)
     operator.sites, operator.error, operator._form = form.sites, error, form
     return operator
-
-
-def identity_mpo(sites: Chain, engine: Engine) -> MPO:
-    return mpo_from(sites, no_terms(sites), 1.0, 0.0, engine)
 
 
 def with_faint(operator: MPO, faint: Arrays) -> MPO:

@@ -126,7 +126,7 @@ class OpSum:
     def add_each(
         self, coefficient: ArrayLike | Callable[[int], complex], op: Operator, *, plus_hc: bool = False
     ) -> None:
-        """Add Σ_i c_i op_i, where c is a number, one number a site, or a function of the site.
+        """Add Σ_i c_i op_i, where c is a number, one number per site, or a function of the site.
 
         Sites where c_i is zero are skipped, so they need not know `op`.
         """

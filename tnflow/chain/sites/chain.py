@@ -28,10 +28,7 @@ from .space import (
 
 
 class Chain(tuple[Site, ...]):
-    """A sequence of sites. Quantities of the same name on different sites add up to one conserved total.
-
-    Inside the library a U(1) charge is twice its physical value, so that it is an integer.
-    """
+    """A sequence of sites. Quantities of the same name on different sites add up to one conserved total."""
 
     def __add__(self, other: Any) -> Chain:  # type: ignore[override]
         return as_chain([*self, *as_chain(other)])
@@ -93,7 +90,7 @@ class Chain(tuple[Site, ...]):
 
     @cached_property
     def charges(self) -> list[np.ndarray]:
-        """For each site, shape (d, conserved quantities)."""
+        """For each site, shape (d, conserved quantities). A U(1) charge is doubled, so that it is an integer."""
         tables = {}
         for site in dict.fromkeys(self):
             columns = [

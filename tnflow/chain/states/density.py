@@ -15,9 +15,9 @@ from ..._checks import whole_number
 from ..operators.jumps import on_sites
 from ..operators.mpo import MPO, form_of
 from ..operators.opsum import OpSum, products_of
-from ..sites.site import Chain, Operator, is_fermionic, require_dense_fits
+from ..sites.site import Chain, Operator, require_dense_fits
 from .expectations import FACTORS_A_SITE, Measurable, measurement
-from .measure import PICK_SITES, is_hermitian
+from .measure import PICK_SITES, Correlated, is_hermitian
 from .mps import MPS, engine_of
 from .readout import require_shots_fit
 from .traced import TracedView
@@ -109,23 +109,14 @@ class DensityOperator:
 
 
 def _correlation(view: TracedView, a: Operator, b: Operator, chosen: list[int], string: Operator | None) -> np.ndarray:
-    sites, values = view.sites, np.zeros((len(chosen),) * 2, dtype=complex)
-    first, second = (sites.operator_on_each(op, chosen, PICK_SITES) for op in (a, b))
-    inner = range(chosen[0] + 1, chosen[-1]) if chosen and string is not None else ()
-    between = sites.operator_on_each(string, inner, "a string needs all that it passes")  # type: ignore[arg-type]
-    parities = {is_fermionic(sites[i], ops[i]) for ops in (first, second) for i in chosen}
-    odd_string, odd = any(is_fermionic(sites[i], matrix) for i, matrix in between.items()), any(parities)
-    products = [first[i] @ second[i] for i in chosen]
-    if len(parities) > 1 or odd_string:
-        for (k, i), (m, j) in itertools.product(enumerate(chosen), repeat=2):
-            passed = [(between[r], r) for r in range(i, j, 1 if i < j else -1)[1:] if between]
-            values[k, m] = view.product_value(*sites.with_strings([(first[i], i), *passed, (second[j], j)]))
+    ops, values = Correlated(view.sites, a, b, chosen, string), np.zeros((len(chosen),) * 2, dtype=complex)
+    if ops.mixes_parities:
+        values = ops.pair_by_pair(view.product_value)
     elif chosen:
-        values += view.ordered_pairs(first, between, second, odd)
-        values += (-1) ** odd * view.ordered_pairs(second, between, first, odd).T
-        np.fill_diagonal(values, [view.product_value(i, [matrix]) for i, matrix in zip(chosen, products)])
-    matrices = [*first.values(), *second.values(), *between.values(), *products]
-    return values if odd or odd_string or not all(map(is_hermitian, matrices)) else values.real.copy()
+        values += view.ordered_pairs(ops.first, ops.between, ops.second, ops.odd)
+        values += (-1) ** ops.odd * view.ordered_pairs(ops.second, ops.between, ops.first, ops.odd).T
+        np.fill_diagonal(values, [view.product_value(i, [matrix]) for i, matrix in zip(chosen, ops.products)])
+    return values.real.copy() if ops.is_hermitian else values
 
 
 # What the layers above may ask of a DensityOperator, beyond its public methods.

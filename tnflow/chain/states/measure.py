@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -41,23 +41,38 @@ def charge_parts(sites: Chain, site: int, matrix: np.ndarray) -> dict[Charge, np
     return {q: matrix * (changes == q).all(axis=-1) for q in present}
 
 
+class Correlated:
+    """The checked operators of ⟨a_i string ... string b_j⟩, for all i and j among the ascending sites `chosen`."""
+
+    def __init__(self, sites: Chain, a: Operator, b: Operator, chosen: list[int], string: Operator | None) -> None:
+        self._sites, self._chosen = sites, chosen
+        self.first, self.second = first, second = [sites.operator_on_each(op, chosen, PICK_SITES) for op in (a, b)]
+        inner, remedy = range(chosen[0] + 1, chosen[-1]) if chosen else (), "a string needs all that it passes"
+        self.between = {} if string is None else sites.operator_on_each(string, inner, remedy)
+        self.products = [first[i] @ second[i] for i in chosen]
+        self.matrices = [*first.values(), *second.values(), *self.between.values()]
+        parities = {is_fermionic(sites[i], ops[i]) for ops in (first, second) for i in chosen}
+        odd_string = any(is_fermionic(sites[i], matrix) for i, matrix in self.between.items())
+        self.odd, self.mixes_parities = any(parities), len(parities) > 1 or odd_string
+        self.is_hermitian = not (self.odd or odd_string) and all(map(is_hermitian, self.matrices + self.products))
+
+    def pair_by_pair(self, product_value: Callable[..., complex]) -> np.ndarray:
+        """Slow, for cases that are rare."""
+        values = np.zeros((len(self._chosen),) * 2, dtype=complex)
+        for (k, i), (m, j) in itertools.product(enumerate(self._chosen), repeat=2):
+            passed = [(self.between[r], r) for r in range(i, j, 1 if i < j else -1)[1:] if self.between]
+            values[k, m] = product_value(*self._sites.with_strings([(self.first[i], i), *passed, (self.second[j], j)]))
+        return values
+
+
 def correlation(view: LocalView, a: Operator, b: Operator, chosen: list[int], string: Operator | None) -> np.ndarray:
-    """⟨a_i string ... string b_j⟩ for all i and j among the ascending sites `chosen`; real where it must be."""
-    sites, tensors = view.sites, view.tensors
-    first, second = (sites.operator_on_each(op, chosen, PICK_SITES) for op in (a, b))
-    inner = range(chosen[0] + 1, chosen[-1]) if chosen else ()
-    between = {} if string is None else sites.operator_on_each(string, inner, "a string needs all that it passes")
-    matrices, products = [*first.values(), *second.values(), *between.values()], [first[i] @ second[i] for i in chosen]
-    parities = {is_fermionic(sites[i], ops[i]) for ops in (first, second) for i in chosen}
-    odd_string = any(is_fermionic(sites[i], matrix) for i, matrix in between.items())
-    charged_string = any(any(q) for i, matrix in between.items() for q in charge_parts(sites, i, matrix))
+    """Real where it must be."""
+    sites, tensors, ops = view.sites, view.tensors, Correlated(view.sites, a, b, chosen, string)
+    first, between, second, odd = ops.first, ops.between, ops.second, ops.odd
     values = np.zeros((len(chosen), len(chosen)), dtype=complex)
-    if len(parities) > 1 or odd_string or charged_string:  # rare enough to take pair by pair
-        for (k, i), (m, j) in itertools.product(enumerate(chosen), repeat=2):
-            passed = [(between[r], r) for r in range(i, j, 1 if i < j else -1)[1:] if between]
-            values[k, m] = view.product_value(*sites.with_strings([(first[i], i), *passed, (second[j], j)]))
+    if ops.mixes_parities or any(any(q) for i, matrix in between.items() for q in charge_parts(sites, i, matrix)):
+        values = ops.pair_by_pair(view.product_value)
     elif chosen:
-        odd = any(parities)
         for k, row in enumerate(_ordered_pairs(sites, tensors, first, between, second, odd)):
             values[k, k + 1 :] = row
         if all(map(np.array_equal, first.values(), second.values())):
@@ -65,10 +80,9 @@ def correlation(view: LocalView, a: Operator, b: Operator, chosen: list[int], st
         else:
             for k, column in enumerate(_ordered_pairs(sites, tensors, second, between, first, odd)):
                 values[k + 1 :, k] = (-1) ** odd * column
-        np.fill_diagonal(values, [np.trace(rho @ product) for rho, product in zip(view.densities(chosen), products)])
-    hermitian = not (any(parities) or odd_string) and all(map(is_hermitian, matrices + products))
-    real = not any(t.is_complex for t in tensors) and not any(map(np.iscomplexobj, matrices))
-    return values.real.copy() if hermitian or real else values
+        np.fill_diagonal(values, [np.trace(rho @ both) for rho, both in zip(view.densities(chosen), ops.products)])
+    real = not any(t.is_complex for t in tensors) and not any(map(np.iscomplexobj, ops.matrices))
+    return values.real.copy() if ops.is_hermitian or real else values
 
 
 def _ordered_pairs(

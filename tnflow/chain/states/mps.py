@@ -70,8 +70,8 @@ class MPS(StoredState):
         sites: the chain.
         log_norm: the natural log of the norm.
         center: the site left of which all tensors are left-orthonormal, and right of which right-orthonormal.
-        discarded_weight: the relative weight that `apply` and `compress` have cut on the way to this state. It
-            estimates 1 - fidelity. A run starts the count anew, and reports its own cuts.
+        discarded_weight: the relative weight that `apply` and `compress` have discarded on the way to this state. It
+            estimates 1 - fidelity. A run starts the count anew, and reports its own truncations.
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar times a state reaches __rmul__
@@ -194,14 +194,14 @@ class MPS(StoredState):
         max_bond: int | None = None,
         discarded_weight: float = 0.0,
     ) -> MPS:
-        """op|ψ⟩, with its new norm in `log_norm`. What is cut adds to the result's `discarded_weight`.
+        """op|ψ⟩, with its new norm in `log_norm`. What is discarded adds to the result's `discarded_weight`.
 
         Args:
             op: a name or (d, d) matrix, which acts on `site` with any Jordan-Wigner string; a matrix on a tuple of
                 sites, in `np.kron` order of the sites as listed; or an MPO or OpSum.
             max_bond, discarded_weight: how to compress the result, as in `compress`. On several sites only the bonds
-                between them are cut. With an MPO the result is the closest vector of those bonds, so its norm
-                is that of the part kept. With SU(2) every operator is applied like an MPO, and must keep Sz = S.
+                between them are truncated. With an MPO the result is the closest vector of those bonds, so its
+                norm is that of the part kept. With SU(2) each operator acts like an MPO, and must keep Sz = S.
         """
         rule = _rule(max_bond, discarded_weight)
         require_finite(op)
@@ -289,7 +289,7 @@ class MPS(StoredState):
         """⟨op⟩ / ⟨ψ|ψ⟩. Values of a Hermitian operator are real.
 
         Args:
-            op: a local operator gives an array with one value a site, an MPO or OpSum a number, and a list of those
+            op: a local operator gives an array with one value per site, an MPO or OpSum a number, and a list of those
                 an array.
             sites: picks some sites, as a mixed chain may need; a lone index gives a number. With a list of tuples,
                 `op` is a matrix in `np.kron` order of the sites as listed, and each tuple gives one value.
@@ -373,6 +373,13 @@ def state_from(
     state = object.__new__(MPS)
     state.sites, state._tensors, state.center, state.log_norm = sites, promoted(list(tensors)), center, log_norm
     state.discarded_weight = discarded_weight
+    return state
+
+
+def deferred_state(sites: Chain, tensors: Sequence[Tensor], center: int, log_norm: float) -> MPS:
+    """As `state_from`, but it does not read `tensors`, which may thus be worked out on their first use."""
+    state = object.__new__(MPS)
+    state.sites, state._tensors, state.center, state.log_norm = sites, tensors, center, log_norm
     return state
 
 

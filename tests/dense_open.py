@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.integrate
 from dense_chains import KINDS
+from exact import sum_of
 
 import tnflow as tn
 
@@ -30,17 +31,11 @@ class Open(NamedTuple):
         return sum(c * functools.reduce(np.matmul, map(embedded, f[::2], f[1::2]), np.eye(dim**n)) for c, *f in terms)
 
     def opsum(self, *terms):
-        total = tn.OpSum(self.sites)
-        for term in terms:
-            total.add(*term)
-        return total
+        return sum_of(self.sites, terms)
 
     @property
     def H(self):
-        total = tn.OpSum(self.sites)
-        for term in self.terms:
-            total.add(*term, plus_hc=True)
-        return total.to_mpo()
+        return sum_of(self.sites, self.terms, plus_hc=True).to_mpo()
 
     @property
     def dense_H(self):

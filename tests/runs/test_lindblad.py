@@ -315,3 +315,11 @@ def test_infinite_chains_are_refused(verb):
     options = {"jumps": [(1, "Sm", 0)], "observe": {"z": "Z"}} | ({"count": 1} if verb == "trajectories" else {})
     with pytest.raises(ValueError, match="needs a finite chain"):
         getattr(tn, verb)(h.to_mpo(), tn.product_state(sites, "up"), [0, 1], **options)
+
+
+def test_a_charged_density_operator_goes_on_under_an_h_without_charges(engine):
+    first = solve(chain("half", 2, True), [0, 0.2], FINE).state
+    later = chain("half", 2)
+    later = later._replace(terms=[*later.terms, (0.4j, "Sp", 1)])
+    exact = later.exact([0, 0.2], first.to_dense())[-1]
+    assert distance(solve(later, [0, 0.2], FINE, first).state, exact) < 1e-6

@@ -53,6 +53,7 @@ def lindblad(
     Args:
         H: Hermitian; it may depend on time.
         psi: a pure state, the state of `thermal`, or that of an earlier `lindblad`. Its trace is set to 1.
+            The last may go on under an H without charges.
         times: ascending.
         method: by default `TDVP(tol=1e-4)`. `tol` and `error` are distances ‖ρ - exact‖ / ‖ρ‖, and `max_bond` is
             that of ρ.
@@ -80,6 +81,9 @@ class _MasterLoop(TimeLoop):
     ) -> None:
         engine = engine_of(vector_of(psi) if isinstance(psi, DensityOperator) else checked_start("lindblad", psi))
         self._chain, times, terms = psi.sites.physical, ascending_times(times), split_terms(H)
+        if isinstance(psi, DensityOperator) and not (sites := require_mpo(terms[0][0]).sites).conserved:
+            psi.sites.without_charges().require_match(sites)
+            self._chain = sites
         chain, drives = self._chain, tuple(drive for _, drive in terms)
         operators = tuple(acting_on(require_mpo(operator), chain, engine) for operator, _ in terms)
         self._physical = Hamiltonian(operators, drives, operators)

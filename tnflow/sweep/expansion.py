@@ -36,14 +36,15 @@ _MOST_CHARGE_STEPS = 9  # none, and all that one electron site can make
 class Expansion:
     """For one sweep of a frame with one operator: up to `new_directions` open terms, and block states if `jumps`."""
 
-    def __init__(self, frame: Frame, new_directions: int, jumps: bool) -> None:
+    def __init__(self, frame: Frame, new_directions: int, jumps: bool, heading: int = 1) -> None:
         self._frame, self._new_directions, self._jumps = frame, new_directions, jumps
+        self._heading = heading  # of the way there
         self._left_states: dict[Charge, Array] = {}  # of the latest trial
 
     def expand(self, direction: int, pair: Tensor, kept: int, rule: Truncation, gap: float) -> None:
         """The bond at which `pair` has just been cut to `kept` states. A coupling c gives a weight of (c / `gap`)²."""
         # On the way back the bond must stay within its cap, since nothing will cut it again.
-        room = rule.max_bond - kept if direction < 0 and rule.max_bond else self._new_directions
+        room = rule.max_bond - kept if direction != self._heading and rule.max_bond else self._new_directions
         if most := min(self._new_directions, room):
             self._add_open_terms(direction, pair, most, gap * math.sqrt(rule.weight_limit(self._frame.engine)))
         if self._jumps and direction > 0:

@@ -21,6 +21,13 @@ SPOILT_BY_STEPS = 5e-2  # summed over the steps, which typically overstates the 
 SPOILT_WEIGHT = 1e-2
 SPOILT_ENERGY = 0.02  # a site, in units of the coupling
 LONG_STEP = 0.5  # in units of the inverse coupling
+_AMPLIFIED_IN_IMAGINARY_TIME = (
+    "the backward steps of imaginary time have amplified rounding errors: the state still tends to the "
+    "ground state, but its path and log_norm are unreliable; lower dt"
+)
+_AMPLIFIED_BY_DAMPING = (
+    "the backward steps of a damped evolution have amplified rounding errors, so the state is unreliable; lower dt"
+)
 
 
 @dataclass
@@ -116,14 +123,9 @@ class RunWarnings:
                 f"by t = {time:g} truncation has discarded a weight of {totals.discarded_weight:.1e}, which may "
                 "have moved the state by a tenth of its norm or more; raise max_bond or lower discarded_weight",
             )
-        if self._stepper.problem.rate.real and report.krylov_error > SPOILT_AMPLITUDE + 100 * self._stepper.frame.n * (
-            getattr(method, "krylov_tol", None) or 1e-6 if report.products else 0
-        ):
-            self._say(
-                "krylov",
-                "the backward steps of imaginary time have amplified rounding errors: the state still tends to the "
-                "ground state, but its path and log_norm are unreliable; lower dt",
-            )
+        rate, krylov_tol = self._stepper.problem.rate, getattr(method, "krylov_tol", None) or 1e-6
+        if rate.real and report.krylov_error > SPOILT_AMPLITUDE + 100 * self._stepper.frame.n * krylov_tol:
+            self._say("krylov", _AMPLIFIED_IN_IMAGINARY_TIME if rate.real < 0 else _AMPLIFIED_BY_DAMPING)
         if getattr(method, "scheme", "auto") != "auto" and "projection" not in self._said and self._is_due(last):
             self._check_projection(time, report)
 
@@ -146,7 +148,7 @@ class RunWarnings:
     def _coherent_steps(self) -> float:
         """Steps within one inverse coupling cut the same thing, so their amplitudes add, and not their weights."""
         stepper, totals = self._stepper, self._totals
-        if stepper.problem.rate.real:  # imaginary time forgets its errors
+        if stepper.problem.rate.real < 0:  # imaginary time forgets its errors
             return 1.0
         return totals.steps / max(1.0, totals.elapsed * stepper.frame.scale)
 

@@ -66,6 +66,10 @@ class TorchEngine(Engine):
         cards = [f"{library}:cuda:{index}" for index in range(torch.cuda.device_count())]
         return [library, *(cards or [f"{library}:cuda"]), f"{library}:mps"]
 
+    @classmethod
+    def after_fork(cls) -> None:
+        torch.set_num_threads(1)  # its threads stayed in the parent, and it would wait for them
+
     def upload(self, array: np.ndarray) -> Array:
         return torch.as_tensor(array, device=self.device)
 

@@ -78,6 +78,10 @@ class Engine:
         """The full names for `tnflow backends` to list, one a device; `library` is that of the entry point."""
         return [library]
 
+    @classmethod
+    def after_fork(cls) -> None:
+        """Called in a forked worker. Override it to fall back to one thread, if the library's do not survive a fork."""
+
     def describe(self) -> str:
         """The library's version and the device, for people to read."""
         library = autoray.infer_backend(self.upload(np.zeros(1, self.host_real)))

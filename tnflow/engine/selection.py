@@ -23,7 +23,7 @@ def installed_engines() -> dict[str, EntryPoint]:
     return {point.name: point for point in entry_points(group="tnflow.backends")}
 
 
-def _engine_class(name: str) -> type[Engine]:
+def engine_class(name: str) -> type[Engine]:
     points, library = installed_engines(), name.partition(":")[0]
     if library not in points:
         raise ValueError(f"unknown engine {name!r}; {suggestion(library, sorted(points))}")
@@ -40,7 +40,7 @@ def engine_names() -> list[str]:
     names = []
     for library in sorted(installed_engines(), key=lambda library: (library != DEFAULT, library)):
         try:
-            names += _engine_class(library).names(library)
+            names += engine_class(library).names(library)
         except EngineError:
             names.append(library)
     return names
@@ -52,7 +52,7 @@ def get_engine(name: str, precision: str) -> Engine:
         raise TypeError(f"an engine is chosen by its name, such as 'numpy' or 'torch:cuda', not {name!r}")
     one_of("precision (TNFLOW_PRECISION)", precision, ("double", "single"))
     if (name, precision) not in _engines:
-        engine = _engine_class(name).create(name, precision)
+        engine = engine_class(name).create(name, precision)
         probe(engine)
         copyreg.pickle(type(engine), lambda found: (get_engine, (found.name, found.precision)))
         # "cupy" and "cupy:0" are the same engine, and engines are compared by identity.

@@ -18,6 +18,7 @@ from tnflow.engine import Array, Engine
 from tnflow.engine.cores import by_blocks, shared, sharing_cores, team_size, threads_for
 from tnflow.engine.tables import Boxes, Products, plain_products, shares_of
 from tnflow.engine.threads import is_held, one_blas_thread
+from tnflow_numpy_calls import BlasCalls
 
 # Below this many rows, waking a second BLAS thread costs more than it saves.
 THREADS_FROM = 200
@@ -131,7 +132,7 @@ class _PivotedQr:
 
 
 class NumpyEngine(Engine):
-    mixed_from = 400_000
+    mixed_from, on_host = 400_000, True
     matmul_into = staticmethod(np.ndarray.dot)  # type: ignore[assignment]  # a third of matmul's overhead
 
     def __init__(self, name: str, precision: str) -> None:
@@ -196,6 +197,8 @@ class NumpyEngine(Engine):
     def bind_products(self, table: Products) -> Callable[..., None]:
         if self.compiles():
             return _loops().bind_products(table)
+        if team_size() == 1 or not table.has_large_tasks():
+            return BlasCalls(table)
         pieces = [
             (cost * parts, Products(table.matrices, table.tasks[start:stop], table.factors[start:stop]))
             for cost, (start, stop, part, parts) in shares_of(table)

@@ -16,7 +16,7 @@ from tnflow._checks import install_line
 from tnflow.engine import Array, Engine, EngineError, get_engine
 from tnflow.engine.protocol import GPU_CALL_COST, device_index
 from tnflow.engine.stacking import SMALL, stacked_eigh, stacked_svd
-from tnflow.engine.tables import Boxes
+from tnflow.engine.tables import Boxes, Products
 from tnflow.engine.threads import one_blas_thread
 from tnflow.tensor.tensor import download_all
 
@@ -37,6 +37,7 @@ class TorchEngine(Engine):
 
     linalg_errors = (torch.linalg.LinAlgError, np.linalg.LinAlgError)
     memory_errors = (MemoryError, torch.cuda.OutOfMemoryError)
+    on_host = True
 
     def __init__(self, name: str, precision: str) -> None:
         self.device = torch.device(name.partition(":")[2] or "cpu")
@@ -84,8 +85,23 @@ class TorchEngine(Engine):
         found = get_engine("numpy", self.precision).reveal_rank([self.download(block) for block in blocks])
         return [(self.upload(u), self.upload(s)) for u, s in found]
 
+    def bind_products(self, table: Products) -> Callable[..., None]:
+        if not self.on_host or (torch.get_num_threads() > 1 and table.has_large_tasks()):
+            return super().bind_products(table)
+        run, seen = get_engine("numpy", self.precision).bind_products(table), dict[int, Any]()
+
+        def constant(role: int, data: Array) -> np.ndarray:
+            """The same array for the same tensor, so that the host keeps its views of it."""
+            if role not in seen or seen[role][0] is not data:
+                seen[role] = data, self.download(data)
+            return seen[role][1]
+
+        return lambda out, first, second, third: run(
+            self.download(out), constant(1, first), self.download(second), constant(3, third)
+        )
+
     def bind_copy(self, boxes: Boxes, size: int) -> Callable[[Array], Array]:
-        if self.device.type != "cpu" or self.builds_indices:
+        if not self.on_host:
             return super().bind_copy(boxes, size)
         copy = get_engine("numpy", self.precision).bind_copy(boxes, size)
         return lambda data: self.upload(copy(self.download(data)))
@@ -124,7 +140,7 @@ class TorchEngine(Engine):
 
 
 class CudaEngine(TorchEngine):
-    call_cost, builds_indices = GPU_CALL_COST, True
+    call_cost, builds_indices, on_host = GPU_CALL_COST, True, False
     reveal_rank = Engine.reveal_rank  # by SVD, which keeps the blocks on the device
 
     def describe(self) -> str:
@@ -165,7 +181,7 @@ class CudaEngine(TorchEngine):
 class MpsEngine(TorchEngine):
     """Apple's GPU multiplies, and the host factorises: the device has no SVD, no `eigh` and no complex QR."""
 
-    call_cost = GPU_CALL_COST
+    call_cost, on_host = GPU_CALL_COST, False
     add_multiple = Engine.add_multiple  # only the plainest kernels are sure to take complex numbers
 
     def describe(self) -> str:

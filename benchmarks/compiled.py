@@ -12,6 +12,6 @@ def load_compiled_loops() -> None:
         from tnflow.engine.tables import Boxes, Products
 
         nothing = np.zeros((0, 4), np.int64)
-        for data in (np.zeros(0, dtype) for dtype in "dDF"):
+        for data in (np.zeros(0, dtype) for dtype in "dDfF"):
             engine.bind_products(Products(nothing, nothing, data))(data, data, data, data)
             engine.bind_copy(Boxes(*[nothing.T.copy()] * 3), 0)(data)

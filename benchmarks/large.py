@@ -55,7 +55,10 @@ def _swept(H: tn.MPO, state: tn.MPS, bond: int) -> Any:
     with frame.scope():
         for site, direction, _, _ in frames.itinerary(frame.n, 2):
             pair = frame.pair(site)
-            found = krylov.lowest_eigenpair(frame.hamiltonian(site, 2, pair), pair.data, frame.engine, 0.0, PRODUCTS)
+            block = frame.hamiltonian(site, 2, pair)
+            options = {"rough": block.rough} if hasattr(block, "rough") else {}  # as in `ground_state`
+            found = krylov.lowest_eigenpair(block, pair.data, frame.engine, 0.0, PRODUCTS, **options)
+            del block, options
             frame.split_pair(site, pair.like(found.vector), direction, rule)
     return frame
 

@@ -26,10 +26,11 @@ def team(monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("route", ["tiles", "blas", "plain"])
-@pytest.mark.parametrize("dtype", ["d", "D", "F", pytest.param("f", marks=pytest.mark.long)])
+@pytest.mark.parametrize("route", ["tiles", "blas", "calls", "plain"])
+@pytest.mark.parametrize("dtype", "dDfF")
 def test_products_of_every_shape_write_only_where_they_should(team, route, dtype, monkeypatch):
-    if route == "plain":
+    if route in ("calls", "plain"):
+        monkeypatch.setattr(Products, "has_large_tasks", lambda _: route == "plain")
         monkeypatch.setattr(tnflow_numpy.NumpyEngine, "compiles", lambda *_: False)
     else:
         monkeypatch.setattr(pytest.importorskip("tnflow_numpy_loops"), "TILES_UP_TO", 10**6 * (route == "tiles"))

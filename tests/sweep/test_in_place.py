@@ -13,10 +13,12 @@ import tnflow_numpy
 from tnflow.chain.operators.mpo import form_of, mpo_from
 from tnflow.chain.operators.sparse import Entries, SparseArrays
 from tnflow.engine import cores, current_engine
-from tnflow.sweep import effective, listed, terms
+from tnflow.sweep import effective, listed, packed, terms
 from tnflow.sweep.frame import Frame
 from tnflow.sweep.in_place import InPlaceProduct
 from tnflow.tensor import stacks
+from tnflow.tensor.inexact import InexactSum
+from tnflow.tensor.plans import plan_cache
 
 
 @pytest.fixture
@@ -160,6 +162,43 @@ def test_mixed_precision_in_tiers_keeps_the_krylov_tolerance(engine, products, m
     assert rough
     monkeypatch.undo()  # and so by graphs, in double precision
     assert distance(mixed, tn.evolve(H, psi, [0, 0.1], method).state.to_dense()) < 1e-9
+
+
+@pytest.mark.parametrize("kind", ["two charges", "parity", "no charge"])
+def test_large_tiles_are_packed_in_pieces(engine, products, kind, monkeypatch):
+    def gains():
+        frame = Frame([H], tn.random_state(H.sites, bond=5, seed=0, dtype=complex).canonical(1))
+        block = frame.hamiltonian(1, 2, frame.pair(1))
+        return block.rough()[1]
+
+    monkeypatch.setattr(effective, "ROUGH_FROM", 0)
+    monkeypatch.setattr(current_engine(), "mixed_from", 0)
+    monkeypatch.setattr(stacks, "SMALL_MATRIX", 0)
+    monkeypatch.setattr(stacks, "SPARSE_UP_TO", 0.5)
+    rng = np.random.default_rng(3)
+    H, matrix = problem(kind, rng)
+    H = kept_sparse(H)
+    whole, pieces, pack = gains(), [], packed.PiecewisePacking.pack
+    monkeypatch.setattr(packed, "PIECES_FROM", 0)
+    monkeypatch.setattr(packed.PiecewisePacking, "pack", lambda *arguments: pieces.append(1) or pack(*arguments))
+    plan_cache.cache_clear()
+    assert gains() == pytest.approx(whole, rel=1e-10) and pieces
+    check_every_block(H, matrix, rng)
+
+
+@pytest.mark.parametrize("tables", [False, True])
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_levels_with_late_products_in_single_precision(engine, products, tables, phase, monkeypatch):
+    monkeypatch.setattr(effective, "ROUGH_FROM", 0)
+    monkeypatch.setattr(current_engine(), "mixed_from", 0)
+    monkeypatch.setattr(listed.ListedOperator, "suits", lambda *_: tables)
+    rough, apply = [], InexactSum._apply_in_single
+    monkeypatch.setattr(InexactSum, "_apply_in_single", lambda *arguments: rough.append(1) or apply(*arguments))
+    listing = [*long_range_xy_terms(8, 1), (phase, "Sp", 1, "Sm", 5), (np.conj(phase), "Sm", 1, "Sp", 5)]
+    sites, sector = spins(8, True), in_sector(8, 4)
+    lowest = np.linalg.eigvalsh(matrix_of(8, listing)[np.ix_(sector, sector)])[0]
+    assert abs(tn.ground_state(mpo_of(sites, listing), tn.DMRG(16), initial=neel(sites)).energy - lowest) < 1e-10
+    assert rough
 
 
 @pytest.mark.parametrize("threads", [2, 5])

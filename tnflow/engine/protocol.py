@@ -52,6 +52,8 @@ class Engine:
     """The multiply-adds from which a product that needs few digits is taken in single precision; None for never."""
     call_cost = 300_000
     """The multiply-adds that take as long as a few calls of the library on small arrays."""
+    on_host = False
+    """Whether `upload` and `download` share memory, and the NumPy engine runs the tables whose tasks are small."""
     builds_indices = False
     """Whether index arrays are made on the device, which takes `arange`, `searchsorted` and integer arithmetic."""
 

@@ -7,7 +7,7 @@ loop; the functions here do the same with the plain calls of any library.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ from .cores import team_size, threads_for
 
 ABSENT = -1
 TASK_COST = 2000  # of starting one in a compiled loop, in multiply-adds
+THREADED_FROM = 600_000  # the mean cost of a task from which plain calls gain from threads
+LARGE_BYTES = 2**24  # more than a core's share of the cache
 SHARES = 3  # for each thread, so that one that is held up delays little
 
 
@@ -35,6 +37,9 @@ class Products(NamedTuple):
         rows, columns = self.matrices.T[2:]
         size, (out, first, second, third) = rows * columns, self.tasks.T
         return size[first] * columns[second] + size[out] * rows[third]
+
+    def has_large_tasks(self) -> bool:
+        return bool(self.multiply_adds().sum() * self.factors.itemsize / 8 > THREADED_FROM * len(self.tasks))
 
 
 class Boxes(NamedTuple):
@@ -68,6 +73,21 @@ def shares_of(table: Products) -> list[tuple[float, tuple[int, int, int, int]]]:
         parts = max(1, int(cost / each))  # one matrix may be the work of several threads
         found += [(cost / parts, (start, stop, part, parts)) for part in range(parts)]
     return found
+
+
+def by_first_factor(table: Products, starts: Sequence[int] = (0,)) -> Products:
+    """If tall stacks are most of what is read, their tasks stand together, and read them once.
+
+    No task passes one of `starts`, which are those of the shares.
+    """
+    if len(table.tasks) <= 1000:
+        return table
+    size = table.matrices[:, 2] * table.matrices[:, 3]
+    out, first = table.tasks.T[:2]
+    if size.sum() * table.factors.itemsize < LARGE_BYTES or size[first].sum() < 2 * size[out].sum():
+        return table
+    order = np.lexsort((first, np.searchsorted(starts, np.arange(len(first)), side="right")))
+    return Products(table.matrices, table.tasks[order], table.factors[order])
 
 
 def _matrix(data: Any, offset: int, stride: int, rows: int, columns: int) -> Any:

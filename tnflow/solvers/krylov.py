@@ -20,6 +20,7 @@ from ..engine import Array, Engine
 Operator = Callable[[Array], Array]  # returns a new array, which the solver overwrites
 
 MAX_BASIS = 24
+SURE_GAIN = 100  # the energy that rough products gain, over the most that their error can make of it
 
 
 class _Basis:
@@ -95,23 +96,47 @@ class Eigenpair(NamedTuple):
 
 
 def lowest_eigenpair(
-    apply: Operator, start: Array, engine: Engine, residual: float, max_products: int, avoid: Sequence[Array] = ()
+    apply: Operator,
+    start: Array,
+    engine: Engine,
+    residual: float,
+    max_products: int,
+    avoid: Sequence[Array] = (),
+    rough: Callable[[], tuple[Operator, float] | None] | None = None,
 ) -> Eigenpair:
-    """Restarted Lanczos from a unit vector, orthogonal to the orthonormal vectors `avoid`."""
-    products = 0
+    """Restarted Lanczos from a unit vector, orthogonal to the orthonormal vectors `avoid`.
+
+    `rough` may offer a cheaper operator and its absolute error. Only the first product of a basis acts on the bulk of
+    the result, so the others are taken with that one. Their error counts towards the residual, times their weight,
+    and once it is most of the residual the solve goes on exactly.
+    """
+    products, cheaper = 0, None
     while True:
-        basis = _Basis(apply, start, engine, hermitian=True)
-        done = False
-        while not done and len(basis.diagonal) < MAX_BASIS:
-            invariant = not basis.grow(avoid)
+        basis, against, error = _Basis(apply, start, engine, hermitian=True), avoid, 0.0
+        done = too_rough = False
+        while not (done or too_rough) and len(basis.diagonal) < MAX_BASIS:
+            if len(basis.diagonal) == 1 and rough and (cheaper := cheaper or rough()):
+                # Errors along the start would enter the eigenvalue in first order.
+                (basis.apply, error), against = cheaper, [*avoid, start]
+            invariant = not basis.grow(against)
             products += 1
             values, vectors = _tridiagonal_eigh(basis.diagonal, basis.below)
             reached = basis.below[-1] * abs(vectors[-1, 0])
+            if error:
+                moved = float(np.linalg.norm(vectors[1:, 0]))
+                too_rough, reached = reached < moved * error or invariant, math.hypot(reached, moved * error)
+                # The energy gained is β c₁ / c₀. If the levels are too close for that to be sure, all is done again.
+                if basis.below[0] * abs(vectors[1, 0]) < SURE_GAIN * error * moved**2 * abs(vectors[0, 0]):
+                    products, rough = products - len(values), None
+                    break
+                invariant = False
             done = invariant or reached <= max(residual, 4 * engine.eps * basis.scale) or products >= max_products
-        start = basis.combine(vectors[:, 0])
-        start *= 1 / _norm(engine, start)
-        if done:
-            return Eigenpair(float(values[0]), start, reached, products)
+        else:
+            start = basis.combine(vectors[:, 0])
+            start *= 1 / _norm(engine, start)
+            if done:
+                return Eigenpair(float(values[0]), start, reached, products)
+            rough = rough if cheaper and not too_rough else None
 
 
 class Exponential(NamedTuple):

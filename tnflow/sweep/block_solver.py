@@ -72,7 +72,7 @@ class BlockSolver:
             self._ends.append(engine.read(engine.xp.vdot(vector, apply(vector)))[0].real)
             return centre.like(vector)
         residual = self._residual if effort.residual is None else effort.residual
-        best = lowest_eigenpair(apply, start, engine, residual, effort.max_products, avoid)
+        best = lowest_eigenpair(apply, start, engine, residual, effort.max_products, avoid, hamiltonian.rough)
         if trial is not None and (start := _orthogonal_part(trial, avoid, 1e-2)) is not None:
             rival = lowest_eigenpair(apply, start, engine, 30 * residual, 24, avoid)
             if rival.value < best.value - effort.accuracy - self._rounding(best.value):

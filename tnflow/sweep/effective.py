@@ -10,7 +10,7 @@ from ..chain.environments import Environments
 from ..chain.operators.mpo import MPO
 from ..engine import Array
 from ..tensor.graph import Graph
-from ..tensor.inexact import InexactSum, Part, apply_sum, graph_gain
+from ..tensor.inexact import InexactSum, Part, Product, apply_sum, graph_gain
 from ..tensor.tensor import Tensor, promoted
 from .in_place import InPlaceHamiltonian, extended_in_place
 from .structure import WHOLE, Structure
@@ -32,6 +32,7 @@ _ENDING = {+1: Graph("AuBs, BsC, AuD* -> |DC"), -1: Graph("tCvD, BtC, AvD* -> |B
 # In multiply-adds of one channel, by `Layout.product_cost`.
 BOND_PIECES_FROM = 200_000
 TIER_WORK = 500_000  # the least that repays a graph of its own
+ROUGH_FROM = 20_000_000  # multiply-adds of a product, from which a few in single precision repay their preparation
 
 
 class _ByChannel(Environments):
@@ -171,4 +172,10 @@ class Effective:
             Part(c, bound, graph_gain(graph, constants), partial(bound.astype, engine.xp))
             for c, bound, graph, constants in self._graphs
         ]
-        return InexactSum(parts + [part for c, table in self._tables for part in table.parts(c)], engine)
+        parts += [part for c, table in self._tables for part in table.parts(c)]
+        return InexactSum(parts, engine, self._is_complex)
+
+    def rough(self) -> tuple[Product, float] | None:
+        """For `lowest_eigenpair`: the operator in single precision and its error, if the block is large enough."""
+        inexact = self.inexact() if self.multiply_adds >= ROUGH_FROM else None
+        return inexact and inexact.in_single()

@@ -10,6 +10,7 @@ from the sizes. A task's factor comes from its term. With SU(2) it depends on th
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from ..tensor.legs import Layout, Sectors
 from ..tensor.plans import plan_cache
 from ..tensor.stacks import Packing, Tiles
 from ..tensor.tensor import Tensor, promoted
+from .packed import PiecewisePacking, is_large
 from .staged import SharedWork, Stages
 from .terms import Terms
 
@@ -58,11 +60,16 @@ class _ProductTasks:
 
 
 class _ProductPlan:
-    def __init__(self, terms: Terms, layout: Layout) -> None:
+    def __init__(self, terms: Terms, layout: Layout, on_host: bool) -> None:
         cells, left, right = cells_of(layout), layout.legs[0], layout.legs[-1]
         key = terms, cells, left.sectors, right.sectors
         self.tasks = tasks = plan_cache.get(_ProductTasks, *key)
-        self.left, self.right = tasks.left.packing(left.sizes, "Ba|K"), tasks.right.packing(right.sizes, "aK|B")
+        self.left, self.right = (
+            PiecewisePacking(tiles, leg.sectors, leg.sizes)
+            if on_host and is_large(tiles, leg.sizes)
+            else tiles.packing(leg.sizes, axes)
+            for tiles, leg, axes in ((tasks.left, left, "Ba|K"), (tasks.right, right.dual, "aK|B"))
+        )
         self.matrices = np.ascontiguousarray(
             np.concatenate([cells.matrices(layout), self.left.matrices, self.right.matrices, _NO_MATRIX])
         )
@@ -101,8 +108,18 @@ class InPlaceProduct:
         for tiles in self._left, self._right:
             if id(tiles) not in converted:
                 converted[id(tiles)] = self._engine.xp.astype(tiles, dtype)
-        table = self._table._replace(factors=self._table.factors.astype(np.complex64))
+        factors = self._table.factors
+        table = self._table._replace(factors=factors.astype("F" if factors.dtype.kind == "c" else "f"))
         return InPlaceProduct(self._engine, table, converted[id(self._left)], converted[id(self._right)], self._stages)
+
+
+def _packed(packing: Packing | PiecewisePacking, environment: Tensor) -> tuple[Array, Callable[..., np.ndarray]]:
+    """The tiles, and a function from `Tiles.number` to the squared norms of the stacks."""
+    if isinstance(packing, PiecewisePacking):
+        tiles, norms = packing.pack(environment)
+        return tiles, lambda _: norms
+    tiles, engine = packing.pack(environment), environment.engine
+    return tiles, lambda numbers: packing.squared_norms(engine.download(tiles), numbers)
 
 
 class InPlaceHamiltonian:
@@ -110,8 +127,8 @@ class InPlaceHamiltonian:
 
     def __init__(self, terms: Terms, left: Tensor, right: Tensor, centre: Tensor) -> None:
         self._terms, self._layout, self._engine = terms, centre.layout, (engine := centre.engine)
-        self._plan = plan = plan_cache.get(_ProductPlan, terms, centre.layout)
-        self._tiles = plan.left.pack(left), plan.right.pack(right)
+        self._plan = plan = plan_cache.get(_ProductPlan, terms, centre.layout, engine.on_host)
+        self._tiles, self._norms = zip(_packed(plan.left, left), _packed(plan.right, right))
         dtype = engine.host_complex if centre.is_complex else engine.host_real
         self.products = [
             InPlaceProduct(
@@ -131,10 +148,8 @@ class InPlaceHamiltonian:
         """About how long each product makes a unit vector, from the stacks' mean singular values, with a margin."""
         terms, plan, shape = self._terms, self._plan, self._layout.shape
         left, right = (
-            packing.squared_norms(self._engine.download(data), tiles.number) / bond
-            for packing, data, tiles, bond in zip(
-                (plan.left, plan.right), self._tiles, (plan.tasks.left, plan.tasks.right), (shape[0], shape[-1])
-            )
+            norms(tiles.number) / bond
+            for norms, tiles, bond in zip(self._norms, (plan.tasks.left, plan.tasks.right), (shape[0], shape[-1]))
         )
         left[ABSENT] = right[ABSENT] = 1
         squares = np.bincount(terms.tier, np.abs(terms.factor) ** 2 * left[terms.first] * right[terms.second], 1)

@@ -23,6 +23,7 @@ LOADING_REPAID_FROM = 10_000
 PAIRS_FOR_EACH_STATE = 6
 MOST_STATES = 4096
 COPY_COST = 40  # in multiply-adds, of the copies that a graph makes for each channel and entry
+HOST_TASK_COST = 20_000  # the same, of a task in a list of BLAS calls
 
 _channels = functools.lru_cache(maxsize=256)(Channels)
 
@@ -107,9 +108,8 @@ class ListedOperator(Sequence[Tensor]):
             return True
         # Each cell then takes a few calls for each charge of the channels. A graph copies, and multiplies by W.
         kinds, area = len(_channels(self._bonds[first]).charges), layout.size / (states * len(left.dims))
-        return (8 if is_sparse else 4) * kinds * engine.call_cost < w * area * (
-            COPY_COST + is_sparse * 2 * w * d / kinds
-        )
+        tasks, saved = (8 if is_sparse else 4) * kinds, w * area * (COPY_COST + is_sparse * 2 * w * d / kinds)
+        return tasks * (HOST_TASK_COST if engine.on_host else engine.call_cost) < saved
 
     def _found(self, sites: range, key: tuple[Hashable, ...], find: Any) -> Terms:
         """Sites that are alike share their terms, and so their plans."""

@@ -82,33 +82,42 @@ class _Slice(NamedTuple):
     weights: np.ndarray
     uses: Uses
 
+    @property
+    def strongest(self) -> float:
+        return max([abs(factor) for _, _, factor in self.uses])
+
     def weighted(self, values: np.ndarray) -> np.ndarray:
         """What these would be worth in its place, in its strongest use."""
-        return values * self.weights * max([abs(factor) for _, _, factor in self.uses])
+        return values * self.weights * self.strongest
 
 
 class _Likeness:
     """Collects matrices, and keeps one of those that differ only by a factor."""
 
     def __init__(self) -> None:
-        self._by_support: dict[Hashable, list[_Slice]] = {}
+        self._by_support: dict[Hashable, list[tuple[_Slice, complex]]] = {}
 
     def add(self, new: _Slice) -> None:
         alike = self._by_support.setdefault((new.left.tobytes(), new.right.tobytes()), [])
-        pivot = np.abs(new.values * new.weights).argmax() if alike and new.values.size > 1 else 0
-        value = new.values.item(pivot)
-        for known in alike[-MOST_COMPARED:]:
+        scaled, size = new.values * new.weights, new.values.size
+        total, pivot = scaled.sum().item(), np.abs(scaled).argmax() if alike and size > 1 else 0
+        value, strongest = new.values.item(pivot), new.strongest
+        # Most candidates differ in their sums by more than noise and rounding can explain.
+        slack = size * (NOISE + 10 * ROUNDING * strongest * abs(scaled.item(pivot)))
+        for known, its_total in alike[-MOST_COMPARED:]:
             # The bound on the factor keeps it within the reach of single precision.
             if not abs(value) / LARGEST_FACTOR < abs(known.values.item(pivot)) < abs(value) * LARGEST_FACTOR:
                 continue
             factor = value / known.values.item(pivot)
-            if new.values.size == 1 or np.abs(new.weighted(new.values - factor * known.values)).max() <= NOISE:
+            if abs(total - factor * its_total) * strongest > slack:
+                continue
+            if size == 1 or np.abs(new.weighted(new.values - factor * known.values)).max() <= NOISE:
                 known.uses.extend([(out, into, own * factor) for out, into, own in new.uses])
                 return
-        alike.append(new)
+        alike.append((new, total))
 
     def slices(self) -> list[_Slice]:
-        return [one for alike in self._by_support.values() for one in alike]
+        return [one for alike in self._by_support.values() for one, _ in alike]
 
 
 def _slices(elements: Elements, kinds: np.ndarray, states: int) -> list[_Slice]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,11 +58,11 @@ def graph_gain(graph: Graph, constants: Sequence[Tensor]) -> float:
 
 
 class InexactSum:
-    """For complex vectors of norm 1, in double precision."""
+    """For vectors of norm 1, in double precision."""
 
-    def __init__(self, parts: Sequence[Part], engine: Engine) -> None:
-        self._xp, self._double = engine.xp, engine.complex
-        self._single = engine.upload(np.zeros(0, np.complex64)).dtype
+    def __init__(self, parts: Sequence[Part], engine: Engine, is_complex: bool = True) -> None:
+        self._xp, self._double = engine.xp, engine.complex if is_complex else engine.real
+        self._single = engine.upload(np.zeros(0, np.complex64 if is_complex else np.float32)).dtype
         # The states of low energy that Krylov vectors hold gain more than the mean.
         gains = [2 * abs(part.coefficient) * part.gain for part in parts]
         self._parts = sorted(zip(gains, parts), key=lambda entry: entry[0])
@@ -90,6 +91,13 @@ class InexactSum:
             return total
 
         return apply
+
+    def in_single(self) -> tuple[Product, float] | None:
+        """The whole operator in single precision and its absolute error, unless its size rules that out."""
+        if not SINGLE_RANGE[0] < self._largest < SINGLE_RANGE[1]:
+            return None
+        terms = [(part.coefficient, k) for k, (_, part) in enumerate(self._parts)]
+        return partial(self._apply_in_single, terms), SINGLE_ERROR * math.hypot(*[gain for gain, _ in self._parts])
 
     def _apply_in_single(self, terms: Sequence[tuple[complex, int]], vector: Array) -> Array:
         xp, scale, known = self._xp, SINGLE_SIZE / self._largest, self._in_single

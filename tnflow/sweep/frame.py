@@ -17,7 +17,9 @@ from ..chain.states import canonical
 from ..chain.states.mps import MPS, charge_of, engine_of, scope_of, state_from, tensors_of
 from ..chain.states.spin_states import multiplet_limits
 from ..solvers.split import Split, Truncation, orthogonalize, truncate
+from ..tensor.cells import has_cells
 from ..tensor.graph import Graph
+from ..tensor.joins import joined
 from ..tensor.legs import Charge
 from ..tensor.tensor import Tensor
 from .collector import collector_paused
@@ -137,7 +139,14 @@ class Frame:
 
     def pair(self, site: int) -> Tensor:
         """A_C(n:n+1)."""
-        return PAIR(self.tensors[site], self.tensors[site + 1])
+        left, right = self.tensors[site], self.tensors[site + 1]
+        return joined(left, right, 2) if self._suits_cells(site, left, right) else PAIR(left, right)
+
+    def _suits_cells(self, site: int, tensor: Tensor, other: Tensor) -> bool:
+        """Where the products with H run in compiled tables, so do those of `tensor`, on `site`, with its neighbours."""
+        if not (self.sites.moduli and self.terms and has_cells(tensor.layout) and has_cells(other.layout)):
+            return False
+        return self.terms[0].structure.suits_tables(site, 1, tensor.layout) and self.engine.compiles()
 
     def hamiltonian(self, first: int, width: int, centre: Tensor) -> Effective:
         terms = [(c, term) for c, term in zip(self.coefficients, self.terms) if c] or [(0.0, self.terms[0])]
@@ -159,7 +168,11 @@ class Frame:
 
     def absorb(self, bond_matrix: Tensor, direction: int) -> None:
         self.centre += direction
-        self.put(self.centre, canonical.ABSORB[direction](bond_matrix, self.tensors[self.centre]))
+        tensor = self.tensors[self.centre]
+        if self._suits_cells(self.centre, tensor, bond_matrix):
+            self.put(self.centre, joined(*(bond_matrix, tensor)[::direction], 2))
+        else:
+            self.put(self.centre, canonical.ABSORB[direction](bond_matrix, tensor))
 
     def split_pair(self, site: int, pair: Tensor, direction: int, rule: Truncation) -> Split:
         split = self._truncate(pair, site, direction, rule)

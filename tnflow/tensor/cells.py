@@ -13,7 +13,9 @@ import numpy as np
 
 from ..engine.tables import ABSENT, Boxes
 from .legs import Layout, Leg, Moduli, Sectors, charge_keys, wrap
-from .reorder import geometry, locate
+from .reorder import locate
+
+MOST_STATES = 16  # between the bonds, up to which cells are few enough to be the quick way through a tensor
 
 
 def partners(charges: np.ndarray, sectors: Sectors) -> np.ndarray:
@@ -51,21 +53,37 @@ class Cells:
             inner = [leg.state_sectors[state][self.state] for leg, state in zip(physical, states)]
             sectors = left, *(leg.sectors for leg in physical), right
             self._tiles = locate(np.array([first, *inner, self.sectors[+1]]).T, sectors, split, moduli)
-            self._within = [
-                (axis, state[self.state] - (leg.sizes.cumsum() - leg.sizes)[sector])
-                for axis, (leg, state, sector) in enumerate(zip(physical, states, inner), 1)
-                if leg.dim > len(leg.dims)
-            ]
+            # A physical sector may hold several states: which of them a cell has, and of how many, on either side.
+            places, counts = np.zeros((2, self.count), np.int64), np.ones((2, self.count), np.int64)
+            self._is_degenerate = False
+            for axis, (leg, state, sector) in enumerate(zip(physical, states, inner), 1):
+                if leg.dim > len(leg.dims):
+                    side, size, self._is_degenerate = int(axis >= split), leg.sizes[sector], True
+                    places[side] = places[side] * size + state[self.state] - (leg.sizes.cumsum() - leg.sizes)[sector]
+                    counts[side] *= size
+            self._within = places[0], places[1], counts[0]
 
     def matrices(self, layout: Layout) -> np.ndarray:
-        """As in `Products`."""
+        """As in `Products`. They are kept, and must not be changed."""
+        if layout.cell_matrices is None:
+            layout.cell_matrices = self._matrices(layout)
+        return layout.cell_matrices
+
+    def _matrices(self, layout: Layout) -> np.ndarray:
         if not layout.moduli:
             rows, *_, columns = layout.shape
             return np.array([[state * columns, layout.size // rows, rows, columns] for state in range(self.count)])
-        offset, strides, sizes = geometry(layout, self._tiles)
-        for axis, within in self._within:
-            offset += within * strides[axis]
-        return np.array([offset, strides[0], sizes[0], sizes[-1]]).T
+        (down, across), (row, column, block), legs = layout.fusions, self._tiles, layout.legs
+        found, (starts, widths) = np.empty((self.count, 4), np.int64), layout.block_table
+        found[:, 2] = legs[0].sizes[self.sectors[-1]]
+        found[:, 3] = columns = legs[-1].sizes[self.sectors[+1]]
+        found[:, 1] = width = widths[block]
+        found[:, 0] = starts[block] + down.offsets[row] * width + across.offsets[column]
+        if self._is_degenerate:
+            in_rows, in_columns, states_in_rows = self._within
+            found[:, 0] += in_rows * width + in_columns * columns
+            found[:, 1] *= states_in_rows
+        return found
 
 
 _cells = lru_cache(maxsize=512)(Cells)
@@ -78,8 +96,21 @@ def cells_of(layout: Layout) -> Cells:
 
 def transposed(matrices: np.ndarray) -> tuple[np.ndarray, Boxes]:
     """The transposes of some matrices, one after another in a new array, and the copy that makes it."""
-    offset, stride, rows, columns = matrices.T
-    sizes, ones = rows * columns, np.ones_like(rows)
-    place = sizes.cumsum() - sizes
-    boxes = Boxes(np.array([columns, rows]), np.array([offset, ones, stride]), np.array([place, rows, ones]))
-    return np.array([place, rows, columns, rows]).T, boxes
+    table = matrices.T.take([3, 2, 0, 0, 1, 0, 2, 0], axis=0)
+    sizes = table[0] * table[1]
+    table[3::4], table[5] = 1, sizes.cumsum() - sizes
+    return table.take([5, 1, 0, 1], axis=0).T, Boxes(table[:2], table[2:5], table[5:])
+
+
+def has_cells(layout: Layout) -> bool:
+    first, *physical, last = layout.legs
+    few = math.prod([leg.dim for leg in physical]) <= MOST_STATES
+    return bool(layout.size) and few and not (first.sectors.recur or last.sectors.recur)
+
+
+def same_cells(source: Layout, target: Layout) -> Boxes:
+    """The copy between two layouts that differ in their split."""
+    table = np.empty((8, cells_of(source).count), np.int64)
+    old, new = cells_of(source).matrices(source).T, cells_of(target).matrices(target).T
+    table[:2], table[2:4], table[5:7], table[4::3] = old[2:], old[:2], new[:2], 1
+    return Boxes(table[:2], table[2:5], table[5:])

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
-from ..engine import Engine
+from ..engine import Array, Engine
 from . import embedding
 from .legs import Layout, Leg
 from .lowering import Operand, Step, best_path, lower
 from .plans import Bound, Plan, block_plan, dense_plan, plan_cache, shared_plans
-from .tensor import Tensor, promoted
+from .tensor import Tensor
 
 Shapes = tuple[tuple[int, ...], ...]
 
@@ -43,22 +43,27 @@ class Graph:
         for operand in operands:
             if type(operand) is not Tensor and isinstance(operand, Special):
                 return operand.contract(self, operands)
-        tensors = promoted(operands)
-        plan, layout = self._plan(tensors, bound=False)
-        arrays = [tensor.data for tensor in tensors]
+        plan, layout, arrays = self._prepared(operands, False)
         for k in self.conjugated:
             arrays[k] = arrays[k].conj()
-        return Tensor(plan.run(arrays), layout, tensors[0].engine)
+        return Tensor(plan.run(arrays), layout, operands[0].engine)
 
     def bind(self, *operands: Tensor) -> Bound:
-        """The graph as a function of the last operand's flat data. All must share one dtype and carry no star."""
-        plan, _ = self._plan(operands, bound=True)
-        return plan.bind([tensor.data for tensor in operands[:-1]])
+        """The graph as a function of the last operand's flat data, which must be complex if any is. No star."""
+        plan, _, arrays = self._prepared(operands, True)
+        return plan.bind(arrays[:-1])
 
-    def _plan(self, tensors: Sequence[Tensor], bound: bool) -> tuple[Plan, Layout]:
-        first = tensors[0]
-        arguments = first.engine, tuple([tensor.layout for tensor in tensors]), bound, first.is_complex
-        return plan_cache.fetch((self, arguments), self._build, *arguments)
+    def _prepared(self, tensors: Sequence[Tensor], bound: bool) -> tuple[Plan, Layout, list[Array]]:
+        """The plan, the layout of the result, and the operands' data in one dtype."""
+        engine, dtype, arrays, layouts = tensors[0].engine, tensors[0].data.dtype, [], []
+        for tensor in tensors:
+            if tensor.data.dtype != dtype:
+                return self._prepared([tensor.as_complex() for tensor in tensors], bound)
+            arrays.append(tensor.data)
+            layouts.append(tensor.layout)
+        key = self, engine, tuple(layouts), bound, dtype == engine.complex
+        plan, layout = plan_cache.fetch(key, Graph._build, *key)
+        return plan, layout, arrays
 
     def _build(self, engine: Engine, layouts: tuple[Layout, ...], bound: bool, is_complex: bool) -> tuple[Plan, Layout]:
         result = self._result(layouts)

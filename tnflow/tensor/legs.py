@@ -206,6 +206,11 @@ class Grouping:
         return np.arange(len(self.lengths)).repeat(self.lengths)
 
     @lazy
+    def leaders(self) -> np.ndarray:
+        """For each combination, the first of its group."""
+        return self.starts[:-1].repeat(self.lengths)
+
+    @lazy
     def position(self) -> np.ndarray:
         """Where the combination with a given C-order number stands."""
         position = np.empty_like(self.order)
@@ -228,19 +233,24 @@ class Fusion:
         self.totals: list[int] = np.add.reduceat(self._sizes, groups.starts[:-1]).tolist()
 
     @lazy
-    def spans(self) -> list[slice]:
+    def offsets(self) -> np.ndarray:
         """Of each combination, in its group."""
-        return list(map(slice, self.table[0].tolist(), (self.table[0] + self._sizes).tolist()))
+        before = self._sizes.cumsum() - self._sizes
+        return before - before[self.grouping.leaders]
+
+    @lazy
+    def spans(self) -> list[slice]:
+        return list(map(slice, self.offsets.tolist(), (self.offsets + self._sizes).tolist()))
 
     @lazy
     def table(self) -> np.ndarray:
         """A column for each combination: its offset in the group, its stride along each leg, its size along each."""
-        count, groups = len(self.legs), self.grouping
-        table = np.ones((1 + 2 * count, len(self._sizes)), dtype=np.int64)
-        before = self._sizes.cumsum() - self._sizes
-        table[0] = before - before[groups.starts[groups.group]]
+        count, members = len(self.legs), self.grouping.members
+        table = np.empty((1 + 2 * count, len(self._sizes)), dtype=np.int64)
+        table[count] = 1
+        table[0] = self.offsets
         for axis in reversed(range(count)):
-            table[1 + count + axis] = dims = self.legs[axis].sizes[groups.members[:, axis]]
+            table[1 + count + axis] = dims = self.legs[axis].sizes[members[:, axis]]
             if axis:
                 table[axis] = table[1 + axis] * dims
         return table
@@ -271,6 +281,7 @@ class Layout:
     shape: tuple[int, ...]
     blocks: dict[Charge, Block]  # by the charge of the rows
     size: int
+    cell_matrices: np.ndarray | None = None  # kept here by `Cells.matrices`
 
     def __new__(cls, legs: tuple[Leg, ...], split: int, moduli: Moduli) -> Layout:
         self = cls._interned.get((legs, split, moduli))

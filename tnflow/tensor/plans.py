@@ -173,6 +173,10 @@ def block_plan(engine: Engine, steps: Sequence[Step], output: Operand, inputs: S
     return Plan(stages, finish, nbytes + finish.nbytes)
 
 
+def _alone(build: Callable[..., Any], arguments: tuple[Hashable, ...]) -> tuple[Any, None]:
+    return build(*arguments), None
+
+
 class PlanCache:
     """Least recently used out first, and bounded in bytes: with charges, layouts never stop changing."""
 
@@ -182,11 +186,16 @@ class PlanCache:
         self._lock = threading.RLock()
 
     def fetch(self, key: Hashable, build: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Any, Any]:
-        with self._lock:
-            entry = self._entries.get(key)
-            if entry is not None:
+        entry = self._entries.get(key)
+        if entry is not None:
+            try:  # noqa: SIM105  # a lock, or `suppress`, would cost as much as all the rest
                 self._entries.move_to_end(key)
-                return entry
+            except KeyError:  # another thread has just dropped it
+                pass
+            return entry
+        with self._lock:
+            if key in self._entries:
+                return self._entries[key]
             entry = self._entries[key] = build(*arguments)
             self.nbytes += entry[0].nbytes
             while self.nbytes > self.budget:
@@ -195,7 +204,7 @@ class PlanCache:
 
     def get(self, build: Callable[..., T], *arguments: Hashable) -> T:
         """build(*arguments), which must have `nbytes`."""
-        return self.fetch((build, arguments), lambda: (build(*arguments), None))[0]
+        return self.fetch((build, arguments), _alone, build, arguments)[0]
 
     def cache_clear(self) -> None:
         with self._lock:

@@ -6,7 +6,9 @@ pair of bond sectors that this charge joins it has one tile, with three axes: th
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +30,7 @@ class Channels:
     def __init__(self, leg: Leg) -> None:
         groups = group_rows(leg.state_charges())
         self.leg, self.charges, self.sizes = leg, list(groups), list(map(len, groups.values()))
+        self.table = np.array(self.charges, np.int64).reshape(len(groups), len(leg.sectors.moduli))
         self.kind, self.rank = np.zeros((2, leg.dim), np.int64)  # the rank is its row in the environment's block
         for kind, members in enumerate(groups.values()):
             self.kind[members], self.rank[members] = kind, np.arange(len(members))
@@ -78,7 +81,11 @@ class Stacks:
                 self._matrices.append(np.zeros(shape, values.dtype))
                 self._matrices[-1][where] = values
         self.totals = np.array([matrix.shape[0] for matrix in self._matrices], np.int64)
-        self.table = np.array(self.charges, np.int64).reshape(len(members), len(self.leg.sectors.moduli))
+        # The stacks in the order of their rows, with the kind of each among the channels, and where each kind begins.
+        self.channels, self.order = channels, np.array([k for numbers in members.values() for k in numbers], np.int64)
+        self.channel_kinds = np.array([kind for kind, numbers in members.items() for _ in numbers], np.int64)
+        self.edges = np.array([0, *itertools.accumulate(map(len, members.values()))])
+        self.are_flat = all(stack.height == 1 for stack in stacks)
         self._typed: dict[Any, list[Any]] = {}
 
     def matrices(self, engine: Engine, transpose: bool) -> list[Any]:
@@ -93,8 +100,16 @@ class Stacks:
         return self._typed[engine, transpose]
 
 
+@lru_cache(maxsize=256)
+def _across(channels: Channels, first: Sectors) -> np.ndarray:
+    """By kind of channel and sector of an environment's first bond, the sector of its second, or ABSENT."""
+    return partners(channels.table[:, None] + first.table, first.dual)
+
+
 class Tiles:
     """Which tiles some stacks have. `side` is that of the environment: on the left (-1) its bra leg comes first.
+
+    They are numbered as the combinations store them.
 
     Attributes:
         number, ket: tables by stack and bra sector, of the tile and of its ket sector, or ABSENT.
@@ -102,46 +117,53 @@ class Tiles:
 
     def __init__(self, stacks: Stacks, first: Sectors, side: int) -> None:
         self.stacks, self.side = stacks, side
-        across = partners(stacks.table[:, None] + first.table, first.dual)
-        present = across != ABSENT
-        self._partner, self._present = across, present
-        self._stack, self._first = present[stacks.kind].nonzero()
-        self._kind, self.count = stacks.kind[self._stack], len(self._stack)
-        self._second = across[self._kind, self._first]
+        across = _across(stacks.channels, first)[stacks.channel_kinds]
+        place, self._first = where = (across != ABSENT).nonzero()
+        self._second, stack, self.count = across[where], stacks.order[place], len(place)
+        self._edges = place.searchsorted(stacks.edges)
+        if not stacks.are_flat:
+            self._heights = stacks.heights[stack]
+            self._ends = place.searchsorted(place), place.searchsorted(place, "right")  # of each tile's stack
         bra, ket = (self._first, self._second) if side < 0 else (self._second, self._first)
-        self.number, self.ket = np.full((2, len(stacks.kind) + 1, len(first.charges)), ABSENT)
-        self.number[self._stack, bra], self.ket[self._stack, bra] = np.arange(self.count), ket
+        tables = np.empty((2, len(across) + 1, len(first.charges)), np.int64)
+        tables.fill(ABSENT)
+        self.number, self.ket = tables[0], tables[1]
+        self.number[stack, bra], self.ket[stack, bra] = np.arange(self.count), ket
         self.ket[ABSENT] = np.arange(len(first.charges))  # no stack at all is the identity
 
     def packing(self, sizes: np.ndarray, axes: str) -> Packing:
-        """`axes` orders a (the combination), B (bra) and K (ket), with a bar where the rows of the matrix end."""
-        stacks, kind = self.stacks, self._kind
-        areas = sizes * sizes[self._partner] * self._present
-        ends = areas.cumsum(axis=1)
-        lengths = ends[:, -1]
-        volumes = lengths * stacks.totals
-        stride, bases = lengths[kind], volumes.cumsum() - volumes
-        offset = bases[kind] + stacks.start[self._stack] * stride + (ends - areas)[kind, self._first]
-        names, ones, second = "aBK" if self.side < 0 else "aKB", np.ones_like(stride), sizes[self._second]
-        size = dict(zip(names, (stacks.heights[self._stack], sizes[self._first], second)))
-        step, order = dict(zip(names, (stride, second, ones))), axes.replace("|", "")
-        outer, middle, inner = map(size.__getitem__, order)
-        slab = middle * inner
-        volume = outer * slab
-        place = volume.cumsum() - volume
-        boxes = Boxes(
-            np.array([outer, middle, inner]),
-            np.array([offset, *map(step.__getitem__, order)]),
-            np.array([place, slab, inner, ones]),
-        )
-        rows, columns = (outer, slab) if axes[1] == "|" else (outer * middle, inner)
-        spans = list(zip(bases.tolist(), stacks.totals.tolist(), lengths.tolist()))
-        return Packing(stacks, boxes, np.array([place, columns, rows, columns]).T, spans, int(volumes.sum()))
+        """`axes` orders a (the combination), B (bra) and K (ket), with a bar between the bonds where the rows end."""
+        stacks, first, second = self.stacks, sizes[self._first], sizes[self._second]
+        names, order = "aBK" if self.side < 0 else "aKB", axes.replace("|", "")
+        volumes = first * second if stacks.are_flat else first * second * self._heights
+        bounds, matrices = np.zeros(self.count + 1, np.int64), np.empty((self.count, 4), np.int64)
+        volumes.cumsum(out=bounds[1:])
+        matrices[:, 0] = place = bounds[:-1]
+        edges, totals = bounds[self._edges].tolist(), stacks.totals.tolist()
+        spans = [(start, rows, (stop - start) // rows) for start, stop, rows in zip(edges, edges[1:], totals)]
+        if stacks.are_flat and order.replace("a", "") == names[1:]:
+            matrices[:, 2] = first
+            matrices[:, 1] = matrices[:, 3] = second
+            return Packing(stacks, None, matrices, spans, edges[-1])
+        table = np.empty((11, self.count), np.int64)  # the boxes: three sizes, then an offset and three strides twice
+        a, row, column = map(order.index, names)
+        table[row], table[column], table[4 + row], table[4 + column] = first, second, second, 1
+        if stacks.are_flat:
+            table[a], table[3], table[4 + a] = 1, place, 0
+        else:
+            start, table[a] = bounds[self._ends[0]], self._heights
+            table[3] = start + (place - start) // self._heights
+            table[4 + a] = (bounds[self._ends[1]] - start) // self._heights
+        table[7], table[8], table[9], table[10] = place, table[1] * table[2], table[2], 1
+        matrices[:, 2] = table[0] if axes[1] == "|" else table[0] * table[1]
+        matrices[:, 1] = matrices[:, 3] = table[8 if axes[1] == "|" else 2]
+        return Packing(stacks, Boxes(table[:3], table[3:7], table[7:]), matrices, spans, edges[-1])
 
 
 class Packing(NamedTuple):
     stacks: Stacks
-    boxes: Boxes  # from the combinations, stored as an environment stores its channels, to the tiles
+    # From the combinations, stored as an environment stores its channels, to the tiles. None if nothing moves.
+    boxes: Boxes | None
     matrices: np.ndarray  # of the tiles, as in `Products`
     spans: list[tuple[int, int, int]]  # for each kind: the offset, rows and columns of its combinations
     size: int
@@ -155,11 +177,11 @@ class Packing(NamedTuple):
                 out = combined[start : start + rows * columns].reshape(rows, columns)
                 jobs.append((matrix, data[blocks[q][0]].reshape(blocks[q][1]), out))
         engine.combine_rows(jobs)
-        return engine.bind_copy(self.boxes, self.size)(combined)
+        return engine.bind_copy(self.boxes, self.size)(combined) if self.boxes else combined
 
     def unpack(self, tiles: Array, layout: Layout, engine: Engine) -> Tensor:
         """The transpose of `pack`: each channel is the sum of the combinations that hold it."""
-        combined = engine.bind_copy(self.boxes.reversed(), self.size)(tiles)
+        combined = engine.bind_copy(self.boxes.reversed(), self.size)(tiles) if self.boxes else tiles
         data, jobs = engine.xp.zeros((layout.size,), dtype=tiles.dtype), []
         matrices = self.stacks.matrices(engine, True)
         for q, matrix, (start, rows, columns) in zip(self.stacks.charges, matrices, self.spans):

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..engine import Array, Engine
+from .cells import has_cells, same_cells
 from .legs import Charge, Layout, Leg
-from .plans import Plan, shared_plans
+from .plans import Plan, plan_cache, shared_plans
 from .reorder import Reorder
 
 SHARED_UP_TO = 2048  # entries of a tensor whose transposition costs less than its planning
@@ -121,6 +122,11 @@ class Tensor:
             return self
         if not self.layout.moduli:
             return self.with_legs(self.legs, split)
+        layout = self.layout
+        is_site = len(layout.legs) == 3 and {split, layout.split} == {1, 2}
+        if is_site and self.engine.compiles(load=False) and has_cells(layout):  # this way is planned sooner
+            plan, target = plan_cache.fetch((self.engine, layout, split), _other_split, self.engine, layout, split)
+            return Tensor(plan.finish(self.data), target, self.engine)
         return self.transposed(tuple(range(len(self.legs))), split)
 
     def transposed(self, axes: tuple[int, ...], split: int) -> Tensor:
@@ -142,6 +148,12 @@ class Tensor:
 def _transposition(engine: Engine, layout: Layout, axes: tuple[int, ...], split: int) -> tuple[Plan, None]:
     reorder = Reorder.get(engine, layout, axes, split)
     return Plan([], reorder, 4000 + reorder.nbytes), None
+
+
+def _other_split(engine: Engine, layout: Layout, split: int) -> tuple[Plan, Layout]:
+    target = Layout(layout.legs, split, layout.moduli)
+    boxes = same_cells(layout, target)
+    return Plan([], engine.bind_copy(boxes, layout.size), 6000 + 20 * boxes.sizes.nbytes), target
 
 
 def _from_host(data: np.ndarray, layout: Layout, engine: Engine) -> Tensor:

@@ -25,7 +25,6 @@ from tnflow.tensor.plans import plan_cache
 def products(monkeypatch):
     """Sends tensors of any size through the tables, and counts the products."""
     monkeypatch.setattr(listed, "LOADING_REPAID_FROM", 0)
-    monkeypatch.setattr(listed, "TABLES_FROM", 0)
     monkeypatch.setattr(listed, "COPY_COST", 1e30)
     calls, apply = [], InPlaceProduct.__call__
     monkeypatch.setattr(InPlaceProduct, "__call__", lambda *arguments: calls.append(1) or apply(*arguments))

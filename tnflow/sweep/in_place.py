@@ -113,13 +113,13 @@ class InPlaceProduct:
         return InPlaceProduct(self._engine, table, converted[id(self._left)], converted[id(self._right)], self._stages)
 
 
-def _packed(packing: Packing | PiecewisePacking, environment: Tensor) -> tuple[Array, Callable[..., np.ndarray]]:
-    """The tiles, and a function from `Tiles.number` to the squared norms of the stacks."""
+def _packed(packing: Packing | PiecewisePacking, environment: Tensor) -> tuple[Array, Callable[[], np.ndarray]]:
+    """The tiles, and a function that gives the squared norms of the stacks."""
     if isinstance(packing, PiecewisePacking):
         tiles, norms = packing.pack(environment)
-        return tiles, lambda _: norms
+        return tiles, lambda: norms
     tiles, engine = packing.pack(environment), environment.engine
-    return tiles, lambda numbers: packing.squared_norms(engine.download(tiles), numbers)
+    return tiles, lambda: packing.squared_norms(engine.download(tiles))
 
 
 class InPlaceHamiltonian:
@@ -127,7 +127,7 @@ class InPlaceHamiltonian:
 
     def __init__(self, terms: Terms, left: Tensor, right: Tensor, centre: Tensor) -> None:
         self._terms, self._layout, self._engine = terms, centre.layout, (engine := centre.engine)
-        self._plan = plan = plan_cache.get(_ProductPlan, terms, centre.layout, engine.on_host)
+        plan = plan_cache.get(_ProductPlan, terms, centre.layout, engine.on_host)
         self._tiles, self._norms = zip(_packed(plan.left, left), _packed(plan.right, right))
         dtype = engine.host_complex if centre.is_complex else engine.host_real
         self.products = [
@@ -146,11 +146,8 @@ class InPlaceHamiltonian:
 
     def _gains(self) -> list[float]:
         """About how long each product makes a unit vector, from the stacks' mean singular values, with a margin."""
-        terms, plan, shape = self._terms, self._plan, self._layout.shape
-        left, right = (
-            norms(tiles.number) / bond
-            for norms, tiles, bond in zip(self._norms, (plan.tasks.left, plan.tasks.right), (shape[0], shape[-1]))
-        )
+        terms, shape = self._terms, self._layout.shape
+        left, right = self._norms[0]() / shape[0], self._norms[1]() / shape[-1]
         left[ABSENT] = right[ABSENT] = 1
         squares = np.bincount(terms.tier, np.abs(terms.factor) ** 2 * left[terms.first] * right[terms.second], 1)
         return np.sqrt(squares[terms.tiers or [0]] * 2 / math.prod(shape[1:-1])).tolist()
@@ -169,7 +166,8 @@ class _UpdateTasks:
         out = self.new.number[terms.second[term], cells.sectors[-side][bra]] + 2 * count + self.old.count
         second = _after(self.old.number[terms.first[term], sector], 2 * count)
         order = out.argsort(kind="stable")
-        self.tasks = np.stack([out, bra + count * (side < 0), second, ket + count * (side > 0)], axis=1)[order]
+        outer = (bra + count, ket) if side < 0 else (ket, bra + count)  # as an environment stores them
+        self.tasks = np.array([out, outer[0], second, outer[1]]).T.take(order, axis=0)
         self.factors = factors[order]
         self.nbytes = 6000 + 48 * len(order) + 64 * (self.old.count + self.new.count)
 
@@ -189,7 +187,8 @@ def _update_plan(terms: Terms, layout: Layout, side: int) -> _UpdatePlan:
     # Of each environment, the leg after its channels.
     behind, ahead = (left, right.dual) if side < 0 else (right.dual, left)
     tasks = plan_cache.get(_UpdateTasks, terms, cells, behind.sectors, ahead.sectors, side)
-    old, new = tasks.old.packing(behind.sizes, "B|aK"), tasks.new.packing(ahead.sizes, "Ba|K")
+    old = tasks.old.packing(behind.sizes, "B|aK" if side < 0 else "K|aB")
+    new = tasks.new.packing(ahead.sizes, "Ba|K" if side < 0 else "Ka|B")
     flipped, boxes = transposed(plain := cells.matrices(layout))
     matrices = np.ascontiguousarray(np.concatenate([plain, flipped, old.matrices, new.matrices, _NO_MATRIX]))
     result = Layout((terms.stacks[1].leg, ahead, ahead.dual), 1, layout.moduli)
@@ -200,10 +199,10 @@ def extended_in_place(terms: Terms, environment: Tensor, isometry: Tensor, direc
     """An environment with legs (channel, bond, bond), one site further on."""
     environment, isometry = promoted([environment, isometry])
     engine, plan = isometry.engine, plan_cache.get(_update_plan, terms, isometry.layout, -direction)
-    flipped = engine.bind_copy(plan.transposing, isometry.layout.size)(isometry.data)
-    bra, ket = (flipped, isometry.data) if direction > 0 else (isometry.data, flipped)
+    bra = engine.bind_copy(plan.transposing, isometry.layout.size)(isometry.data).conj()
+    first, third = (bra, isometry.data)[::direction]
     factors = plan.tasks.factors.astype(engine.host_complex if isometry.is_complex else engine.host_real, copy=False)
     tiles = engine.xp.zeros((plan.new.size,), dtype=isometry.dtype)
     run = engine.bind_products(Products(plan.matrices, plan.tasks.tasks, factors))
-    run(tiles, bra.conj(), plan.old.pack(environment), ket)
+    run(tiles, first, plan.old.pack(environment), third)
     return plan.new.unpack(tiles, plan.result, engine)

@@ -13,12 +13,11 @@ from ..chain.operators.form import OperatorForm
 from ..tensor.legs import Layout, Leg, wrap
 from ..tensor.stacks import Channels
 from ..tensor.tensor import Tensor, upload
+from .alike import AlikeSites
 from .terms import ROUNDING, Elements, Terms, block_terms, site_terms
 
-# In entries of a site tensor: times the MPO's width, from which tables beat contracting small tensors as dense ones;
-# and times the length of the chain, from which a run repays the loading of compiled loops.
-TABLES_FROM = 3_000
-LOADING_REPAID_FROM = 10_000
+# A run repays the loading of compiled loops on a chain of this length, or from this many entries in its state.
+LONG_CHAIN, LOADING_REPAID_FROM = 16, 10_000
 # A table has a term for each pair of physical states that H joins, so it suits sites on which H is sparse.
 PAIRS_FOR_EACH_STATE = 6
 MOST_STATES = 4096
@@ -32,11 +31,20 @@ class ListedOperator(Sequence[Tensor]):
     """As a sequence, the site tensors, with the blocks that charge allows filled in."""
 
     def __init__(self, form: OperatorForm, bonds: list[Leg]) -> None:
-        self._form, self._bonds, self._sites = form, bonds, form.sites
-        self.elements = functools.lru_cache(4 if form.is_sparse else None)(self._elements)
-        self.block_terms, self.site_terms = functools.cache(self._block_terms), functools.cache(self._site_terms)
-        self._fill, self._filled = functools.cache(self._pairs_for_each_state), functools.lru_cache(3)(self._whole)
-        self._alike: dict[Hashable, Terms] = {}
+        self._form, self._bonds, self._sites, self._is_sparse = form, bonds, form.sites, form.is_sparse
+        self._alike = AlikeSites(len(form.sites), None if form.is_sparse else self._signature)
+        self.shared = self._alike.shared
+        self._own_elements = functools.lru_cache(4 if form.is_sparse else None)(self._elements)
+        self._in_tiers, self.site_terms = self.shared(self._block_terms, blocks=True), self.shared(self._site_terms)
+        self._is_thin, self._filled = self.shared(self._joins_few, blocks=True), functools.lru_cache(3)(self._whole)
+
+    def elements(self, site: int) -> Elements:
+        return self._own_elements(self._alike.model(site))
+
+    def _signature(self, site: int) -> tuple[Hashable, np.ndarray]:
+        w = self._own_elements(site)
+        pattern = *self._bonds[site : site + 2], self._sites.legs[site], *[column.tobytes() for column in w[:4]]
+        return pattern, np.concatenate([w.values, self._form.left_norms[site][1:-1]])
 
     def __len__(self) -> int:
         return len(self._sites)
@@ -83,26 +91,23 @@ class ListedOperator(Sequence[Tensor]):
         changes = self._sites.charge_changes(site)[w.out, w.into]
         return w.where(~is_speck & ~wrap(before[w.left] + changes - after[w.right], self._sites.moduli).any(axis=1))
 
-    def _pairs_for_each_state(self, site: int) -> float:
-        w, d = self.elements(site), self._sites[site].dim
-        return np.count_nonzero(np.bincount(w.out * d + w.into)) / d
+    def _joins_few(self, first: int, width: int) -> bool:
+        sites = [(self.elements(site), self._sites[site].dim) for site in range(first, first + width)]
+        return all(np.count_nonzero(np.bincount(w.out * d + w.into)) <= PAIRS_FOR_EACH_STATE * d for w, d in sites)
 
     def suits(self, first: int, width: int, layout: Layout) -> bool:
         """Whether tables are the sooner for a tensor with this layout on these sites.
 
         It depends on nothing else, such as what ran before, so that a run repeats exactly.
         """
-        engine, is_sparse, (left, *_, right) = self._form.engine, self._form.is_sparse, layout.legs
-        states = math.prod(layout.shape[1:-1])
-        if not (layout.moduli or is_sparse) or not layout.size or states > MOST_STATES:
+        engine, is_sparse, left, right = self._form.engine, self._is_sparse, layout.legs[0], layout.legs[-1]
+        if not (layout.moduli or is_sparse) or not layout.size or left.sectors.recur or right.sectors.recur:
             return False
-        d = self._sites[min(first, len(self) - 1)].dim
-        entries, w = layout.size * d / states, self._bonds[first].dim
-        if not is_sparse and (entries * w < TABLES_FROM or entries * len(self) < LOADING_REPAID_FROM):
+        states, n = math.prod(layout.shape[1:-1]), len(self._bonds) - 1
+        d, w = self._sites.legs[min(first, n - 1)].dim, self._bonds[first].dim
+        if not is_sparse and n < LONG_CHAIN and layout.size * d / states * n < LOADING_REPAID_FROM:
             return False
-        if left.sectors.recur or right.sectors.recur:
-            return False
-        if any(self._fill(site) > PAIRS_FOR_EACH_STATE for site in range(first, first + width)):
+        if states > MOST_STATES or not self._is_thin(first, width):
             return False
         if engine.compiles():
             return True
@@ -111,37 +116,23 @@ class ListedOperator(Sequence[Tensor]):
         tasks, saved = (8 if is_sparse else 4) * kinds, w * area * (COPY_COST + is_sparse * 2 * w * d / kinds)
         return tasks * (HOST_TASK_COST if engine.on_host else engine.call_cost) < saved
 
-    def _found(self, sites: range, key: tuple[Hashable, ...], find: Any) -> Terms:
-        """Sites that are alike share their terms, and so their plans."""
-        if self._form.is_sparse:
-            return find()
-        key += (*self._bonds[sites.start : sites.stop + 1], *self._sites.legs[sites.start : sites.stop])
-        key += tuple([column.tobytes() for site in sites for column in self.elements(site)])
-        if key not in self._alike:
-            self._alike[key] = find()
-        return self._alike[key]
+    def block_terms(self, first: int, width: int, tier: int | None) -> Terms:
+        if not tier or self._is_sparse or self._form.is_nearest_neighbour:
+            return self._in_tiers(first, width, None)
+        return self._in_tiers(first, width, max(1, tier // 2))
 
     def _block_terms(self, first: int, width: int, tier: int | None) -> Terms:
-        block, form = range(first, first + width), self._form
-        tier = tier and max(1, tier // 2) if not (form.is_sparse or form.is_nearest_neighbour) else None
-        return self._found(
-            block,
-            (tier,),
-            lambda: block_terms(
-                list(map(self.elements, block)),
-                [self._sites[site].dim for site in block],
-                list(map(_channels, self._bonds[first : block.stop + 1])),
-                _channels(self._bonds[first].dual),
-                self._weights[first],
-                tier,
-            ),
+        block = range(first, first + width)
+        return block_terms(
+            list(map(self.elements, block)),
+            [self._sites[site].dim for site in block],
+            list(map(_channels, self._bonds[first : block.stop + 1])),
+            _channels(self._bonds[first].dual),
+            self._weights[first],
+            tier,
         )
 
     def _site_terms(self, site: int, direction: int) -> Terms:
         left, right = self._bonds[site : site + 2]
         old, new = map(_channels, (left.dual, right.dual) if direction > 0 else (right, left))
-        return self._found(
-            range(site, site + 1),
-            (direction,),
-            lambda: site_terms(self.elements(site), self._sites[site].dim, old, new, direction),
-        )
+        return site_terms(self.elements(site), self._sites[site].dim, old, new, direction)

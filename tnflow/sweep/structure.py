@@ -83,10 +83,9 @@ class Structure:
         self._bonds = [Leg.of(charges, self._sites.moduli) for charges in self._charges]
         self._listed = listed = ListedOperator(form, self._bonds)
         self.suits_tables, self.block_terms, self.site_terms = listed.suits, listed.block_terms, listed.site_terms
-        self.pieces = functools.cache(self._pieces)
-        self.fold = functools.cache(self._fold)
-        self.leaving = self._leaving if form.is_sparse else functools.cache(self._leaving)
-        self.is_closed = functools.cache(self._is_closed)
+        self.pieces, self.fold = listed.shared(self._pieces, blocks=True), listed.shared(self._fold)
+        self.leaving = self._leaving if form.is_sparse else listed.shared(self._leaving)
+        self.is_closed = listed.shared(self._is_closed)
         self._passing = functools.cache(self._passing_operators)
 
     @property

@@ -84,8 +84,9 @@ class Stacks:
         # The stacks in the order of their rows, with the kind of each among the channels, and where each kind begins.
         self.channels, self.order = channels, np.array([k for numbers in members.values() for k in numbers], np.int64)
         self.channel_kinds = np.array([kind for kind, numbers in members.items() for _ in numbers], np.int64)
-        self.edges = np.array([0, *itertools.accumulate(map(len, members.values()))])
+        self.edges = [0, *itertools.accumulate(map(len, members.values()))]
         self.are_flat = all(stack.height == 1 for stack in stacks)
+        self.table = channels.table[list(members)]
         self._typed: dict[Any, list[Any]] = {}
 
     def matrices(self, engine: Engine, transpose: bool) -> list[Any]:
@@ -120,10 +121,10 @@ class Tiles:
         across = _across(stacks.channels, first)[stacks.channel_kinds]
         place, self._first = where = (across != ABSENT).nonzero()
         self._second, stack, self.count = across[where], stacks.order[place], len(place)
-        self._edges = place.searchsorted(stacks.edges)
+        self._edges = place.searchsorted(np.arange(len(across) + 1))  # of the stacks
         if not stacks.are_flat:
             self._heights = stacks.heights[stack]
-            self._ends = place.searchsorted(place), place.searchsorted(place, "right")  # of each tile's stack
+            self._ends = self._edges[place], self._edges[1:][place]  # of each tile's stack
         bra, ket = (self._first, self._second) if side < 0 else (self._second, self._first)
         tables = np.empty((2, len(across) + 1, len(first.charges)), np.int64)
         tables.fill(ABSENT)
@@ -139,12 +140,13 @@ class Tiles:
         bounds, matrices = np.zeros(self.count + 1, np.int64), np.empty((self.count, 4), np.int64)
         volumes.cumsum(out=bounds[1:])
         matrices[:, 0] = place = bounds[:-1]
-        edges, totals = bounds[self._edges].tolist(), stacks.totals.tolist()
-        spans = [(start, rows, (stop - start) // rows) for start, stop, rows in zip(edges, edges[1:], totals)]
+        edges = bounds[self._edges].tolist()
+        kinds = zip(stacks.edges, stacks.edges[1:], stacks.totals.tolist())
+        spans = [(edges[k], rows, (edges[end] - edges[k]) // rows) for k, end, rows in kinds]
         if stacks.are_flat and order.replace("a", "") == names[1:]:
             matrices[:, 2] = first
             matrices[:, 1] = matrices[:, 3] = second
-            return Packing(stacks, None, matrices, spans, edges[-1])
+            return Packing(stacks, None, matrices, spans, edges, edges[-1])
         table = np.empty((11, self.count), np.int64)  # the boxes: three sizes, then an offset and three strides twice
         a, row, column = map(order.index, names)
         table[row], table[column], table[4 + row], table[4 + column] = first, second, second, 1
@@ -157,7 +159,7 @@ class Tiles:
         table[7], table[8], table[9], table[10] = place, table[1] * table[2], table[2], 1
         matrices[:, 2] = table[0] if axes[1] == "|" else table[0] * table[1]
         matrices[:, 1] = matrices[:, 3] = table[8 if axes[1] == "|" else 2]
-        return Packing(stacks, Boxes(table[:3], table[3:7], table[7:]), matrices, spans, edges[-1])
+        return Packing(stacks, Boxes(table[:3], table[3:7], table[7:]), matrices, spans, edges, edges[-1])
 
 
 class Packing(NamedTuple):
@@ -166,6 +168,7 @@ class Packing(NamedTuple):
     boxes: Boxes | None
     matrices: np.ndarray  # of the tiles, as in `Products`
     spans: list[tuple[int, int, int]]  # for each kind: the offset, rows and columns of its combinations
+    edges: list[int]  # of the stacks' tiles, in the order of `Stacks.order`
     size: int
 
     def pack(self, environment: Tensor) -> Array:
@@ -191,10 +194,8 @@ class Packing(NamedTuple):
         engine.combine_rows(jobs)
         return Tensor(data, layout, engine)
 
-    def squared_norms(self, tiles: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        """Of each stack. `numbers` is `Tiles.number`."""
-        if not self.size:
-            return np.zeros(len(numbers))
-        parts = tiles.view(tiles.real.dtype)
-        squares = np.add.reduceat(parts * parts, self.matrices[:, 0] * (len(parts) // len(tiles)))
-        return np.append(squares, 0.0)[numbers].sum(axis=1)
+    def squared_norms(self, tiles: np.ndarray) -> np.ndarray:
+        """Of each stack, and a spare entry for ABSENT."""
+        parts, squares = [tiles[start:stop] for start, stop in itertools.pairwise(self.edges)], np.ones(len(self.edges))
+        squares[self.stacks.order] = [np.vdot(part, part).real for part in parts]
+        return squares

@@ -67,13 +67,14 @@ class TdvpSweeps:
     def active_sites(self, width: int) -> tuple[int, int]:
         """Across a bond that holds all the states on one side, the forward and backward steps cancel exactly.
 
-        So the ends of the chain are left out, unless `discarded_weight` could cut something that matters there.
+        So the ends of the chain are left out. If `discarded_weight` could cut something that matters there, the
+        innermost such bonds stay in: while they lose nothing, neither can those beyond, whose least weight is larger.
         """
         frame, rule = self.frame, self.rule
-        if width == 2 and rule.discarded_weight > 1e-15:
-            return 0, frame.n
-        first = min(frame.complete_bonds(+1, rule.max_bond), frame.n - width)
-        return first, max(frame.n - frame.complete_bonds(-1, rule.max_bond), first + width)
+        watched = width == 2 and rule.discarded_weight > 1e-15
+        left, right = (max(0, frame.complete_bonds(way, rule.max_bond) - watched) for way in (+1, -1))
+        first = min(left, frame.n - width)
+        return first, max(frame.n - right, first + width)
 
     def _prepared(self, z: complex) -> Frame:
         self.frame.unitary = self._hermitian and not z.real

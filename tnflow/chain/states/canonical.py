@@ -122,7 +122,7 @@ def fit(guess: list[Tensor], centre: int, operator: Sequence[Tensor], ket: Seque
 
 
 def apply_operator(
-    operator: Sequence[Tensor], ket: Sequence[Tensor], rule: Truncation
+    operator: Sequence[Tensor], ket: Sequence[Tensor], rule: Truncation, variational: bool = True
 ) -> tuple[list[Tensor], float, float]:
     """operator|ket⟩ for a ket whose centre is site 0: its tensors, likewise, its log norm, and the weight cut."""
     # Zipping up truncates in a basis that is not quite orthonormal, so it keeps a margin.
@@ -136,7 +136,7 @@ def apply_operator(
         tensors.append(split.isometry)
     tensors[-1] = tensors[-1].scaled(carry.to_dense().item())
     discarded += sum(split.discarded for split in move_centre(tensors, len(tensors) - 1, 0, rule))
-    if discarded > 100 * ket[0].engine.eps:
+    if variational and discarded > 100 * ket[0].engine.eps:
         log_norm = math.log(fit(tensors, 0, operator, ket))
     return tensors, log_norm, discarded
 

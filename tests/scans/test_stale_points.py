@@ -1,6 +1,7 @@
 """A kept point is reused in silence only if nothing that its function uses has changed."""
 
 import multiprocessing
+import os
 import subprocess
 import sys
 import warnings
@@ -183,3 +184,14 @@ def test_integrals_that_are_written_out_on_first_use_are_no_log(tmp_path):
         quiet_scan(f, {"g": [1]}, folder=tmp_path / "points")
     with pytest.warns(UserWarning, match="another version"):
         tn.scan(made(2), {"g": [1]}, folder=tmp_path / "points")
+
+
+@needs_fork
+def test_any_engine_may_give_up_its_threads_after_a_fork(monkeypatch):
+    hook = classmethod(lambda cls: os.environ.update(FORKED=os.environ.get("FORKED", "") + "once"))
+    monkeypatch.setattr(type(workers.current_engine()), "after_fork", hook, raising=False)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1})
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with pool, pytest.warns(UserWarning, match="numpy gets one thread in each, not 2"):
+        found = tn.scan(os.getenv, {"key": ["FORKED"], "default": [1, 2]}, executor=pool)
+    assert found.values.tolist() == [["once", "once"]] and "FORKED" not in os.environ

@@ -5,6 +5,7 @@ from __future__ import annotations
 import concurrent.futures
 import contextlib
 import importlib
+import inspect
 import os
 import pickle
 import sys
@@ -12,7 +13,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ from threadpoolctl import ThreadpoolController
 
 from .._checks import install_line
 from ..chain.arrays import on_host
-from ..engine import Engine, current_engine, use_backend
+from ..engine import Engine, EngineError, current_engine, installed_engines, use_backend
+from ..engine.selection import engine_class
 from ..engine.threads import one_blas_thread
 
 Points = dict[int, dict[str, Any]]
@@ -40,8 +42,8 @@ class _Job:
 
     def run(self, point: dict[str, Any]) -> Outcome:
         try:
-            if self.forked and "torch" in sys.modules:  # its threads stayed in the parent, and it would wait for them
-                sys.modules["torch"].set_num_threads(1)
+            if self.forked:
+                _after_fork(self.backend, os.getpid())
             function = pickle.loads(self.function) if isinstance(self.function, bytes) else self.function
             with use_backend(self.backend, self.precision) as engine, _at_most(self.threads, engine):
                 value = function(**point)
@@ -49,6 +51,14 @@ class _Job:
                 return value if keeps_masks else on_host("the value of a point", value), None
         except Exception:
             return None, traceback.format_exc()
+
+
+@cache
+def _after_fork(backend: str, _pid: int) -> None:
+    """Once in each worker. The function may choose another engine, whose library the parent has used directly."""
+    for name in {backend, *(library for library in installed_engines() if library in sys.modules)}:
+        with contextlib.suppress(EngineError):
+            engine_class(name).after_fork()
 
 
 @contextlib.contextmanager
@@ -98,8 +108,9 @@ def _forks(executor: Any, engine: Engine, share: int) -> bool:
         on_gpu = "cpu" not in str(getattr(engine.upload(np.zeros(1, engine.host_real)), "device", "cpu")).lower()
     if on_gpu and not getattr(executor, "_processes", None):  # workers that already run may be older than the engine
         raise ValueError(f"this pool forks its workers, and {engine.name} cannot be used after a fork; {remedy}")
-    if share > 1 and engine.name == "torch":
-        message = f"this pool forks its workers, so PyTorch gets one thread in each, not {share}; {remedy}"
+    loses_threads = inspect.getattr_static(engine, "after_fork") is not vars(Engine)["after_fork"]
+    if share > 1 and loses_threads and not on_gpu:
+        message = f"this pool forks its workers, so {engine.name} gets one thread in each, not {share}; {remedy}"
         warnings.warn(message, UserWarning, stacklevel=4)
     return True
 

@@ -14,11 +14,11 @@ from problems import distance, hopping_terms, neel, spins, with_conjugate
 from threadpoolctl import threadpool_info
 
 import tnflow as tn
-from tnflow.ranks import tdvp, team
+from tnflow.ranks import stack, tdvp, team
 
 COMM = MPI.COMM_WORLD
 RANK, SIZE = COMM.Get_rank(), COMM.Get_size()
-team.SMALLEST = 0  # so that even these small environments travel
+stack.SMALLEST = 0  # so that even these small environments travel
 
 
 def sparse(n, terms):

@@ -134,8 +134,8 @@ class Search:
         rules = None if one_site else self._rules(bond)
         plan = SweepPlan(self._effort(), progress.gap, rules, self._new_directions(bond), jumps and not one_site)
         with frame.scope():
-            if frame.ranks:  # while bonds grow, blocks change too much for segments to agree afterwards
-                in_series = plan.jumps or progress.confirming or progress.growing
+            if frame.ranks:  # a jump may cross any cut
+                in_series = plan.jumps or progress.confirming
                 found = frame.ranks.dmrg(frame, plan, in_series, progress.energy + self._rounding)
             else:
                 found = planned_sweep(frame, plan)
@@ -161,12 +161,11 @@ class Search:
                 self._move_on(one_site)
 
     def _needs_confirming(self, found: Findings, one_site: bool) -> bool:
-        """Only a sweep in series may end a search, or end the two-site sweeps while more skips the cuts than is cut."""
+        """Only a sweep in series may end the two-site sweeps while more skips the cuts between ranks than is cut."""
         frame = self.frame
-        if not frame.ranks or frame.ranks.in_series:
+        if not frame.ranks or frame.ranks.in_series or one_site:
             return False
-        last_phase = one_site or self.method.scheme != "auto" or found.loss <= self.tolerance
-        return last_phase or frame.ranks.skipped(frame) ** 2 > found.loss * frame.scale
+        return bool(frame.ranks.skipped(frame) ** 2 > found.loss * frame.scale)
 
     def _next_stage(self) -> None:
         progress = self.progress

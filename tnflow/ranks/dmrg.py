@@ -7,27 +7,40 @@ import dataclasses
 import numpy as np
 
 from ..algorithms.dmrg import Cuts, Findings, SweepPlan, planned_sweep
-from ..sweep.frame import Frame
+from .gathered import SharedFrame
+from .member import Member
 from .segment import Segment
-from .team import Member, Team
+from .team import Team
 from .window import Window
 
+CUT_PRODUCTS = 24  # at least: the segments have changed the pair from both sides, so its start is poorer than others
 
-def sweep_segment(segment: Segment, plan: SweepPlan, last_discarded: list[float], widen: bool) -> list[Findings]:
-    """The segment's own findings come last. With `widen` the cuts also go first, so that their bonds keep up."""
+
+def sweep_segment(
+    segment: Segment, last_discarded: list[float], plan: SweepPlan, widen: bool
+) -> tuple[list[Findings], float]:
+    """The findings, with the segment's own last, and the energy that it has gained as it sees the rest.
+
+    With `widen` the cuts also go first, so that their bonds keep up.
+    """
     frame, found = segment.frame, []
-    frame.last_discarded = last_discarded[frame.first : frame.first + frame.n - 1]
+    frame.last_discarded = last_discarded[: frame.n - 1]
+    effort = dataclasses.replace(plan.effort, probes=range(0), max_products=max(plan.effort.max_products, CUT_PRODUCTS))
 
     def solve(pair: Window) -> None:
-        found.append(planned_sweep(pair, plan._replace(effort=dataclasses.replace(plan.effort, probes=range(0)))))
+        pair.move_to(0)
+        found.append(planned_sweep(pair, plan._replace(effort=effort)))
 
     for side in segment.cuts() if widen else ():
         segment.update_cut(side, solve)
-    frame.move_to(0)
-    own = planned_sweep(frame, plan)
+    start = segment.cuts_by_distance()[0]
+    frame.move_to(frame.edge(start))
+    before = frame.energy().real
+    own = planned_sweep(frame, plan._replace(heading=-start))
+    gain = before - frame.energy().real
     for side in segment.cuts(-1):
         segment.update_cut(side, solve)
-    return [*found, own]
+    return [*found, own], gain
 
 
 class DmrgTeam(Team):
@@ -37,33 +50,36 @@ class DmrgTeam(Team):
         super().__init__(member)
         self._pause = self._failures = 0
 
-    def dmrg(self, frame: Frame, plan: SweepPlan, in_series: bool, ceiling: float) -> Findings:
+    def dmrg(self, frame: SharedFrame, plan: SweepPlan, in_series: bool, ceiling: float) -> Findings:
         """A sweep over the ranks is kept if it ends under the energy `ceiling`, apart from what its cuts cost."""
         self._pause -= 1
         if not in_series and self._pause < 0:
             start = frame.state()
-            found = self._in_parallel(frame, plan)
-            if frame.energy().real <= ceiling + found.loss:
+            found, hoped = self._in_parallel(frame, plan)
+            if (gain := ceiling - frame.energy().real) >= -found.loss:
                 self._failures = 0
-                return found
+                # What they undo for each other is still to be had, and must not pass for convergence.
+                return found._replace(left_over=found.left_over + max(0.0, hoped - gain))
             frame.restore(start)
             self._pause, self._failures = 2**self._failures - 1, self._failures + 1
-        self.go_in_series()
-        frame.move_to(0)
-        return planned_sweep(frame, plan)
+        with self.alone(frame):
+            frame.move_to(0)
+            return planned_sweep(frame, plan)
 
-    def _in_parallel(self, frame: Frame, plan: SweepPlan) -> Findings:
+    def _in_parallel(self, frame: SharedFrame, plan: SweepPlan) -> tuple[Findings, float]:
+        """Also returns the sum of the gains that the segments have seen."""
         self.share_out(frame)
-        cap, bonds = plan.rules and plan.rules[-1].max_bond, frame.bond_dims()
-        widen = bool(cap and any(bonds[first - 1] < cap for first in self.edges[1:-1]))
-        state, parts = self.swept(frame, sweep_segment, plan, frame.last_discarded, widen)
+        cap, bonds, edges = plan.rules and plan.rules[-1].max_bond, frame.bond_dims(), self.balance.edges
+        widen = bool(cap and any(bonds[first - 1] < cap for first in edges[1:-1]))
+        state, returned = self.swept(frame, sweep_segment, True, plan, widen)
+        parts, gains = zip(*returned)
         frame.restore(state)
-        self.move_cuts()
+        frame.log_norm = 0.0
         found = [findings for part in parts for findings in part]
         cuts = Cuts(sum(one.cuts.discarded for one in found), float(np.median([part[-1].cuts.tail for part in parts])))
-        for first, part in zip(self.edges, parts):
+        for first, part in zip(edges, parts):
             frame.last_discarded[first : first + len(part[-1].last_discarded)] = part[-1].last_discarded
-        return Findings(
+        total = Findings(
             cuts,
             sum(one.loss for one in found),
             sum(one.left_over for one in found),
@@ -71,3 +87,4 @@ class DmrgTeam(Team):
             min(one.measured_gap for one in found),
             frame.last_discarded,
         )
+        return total, sum(gains)

@@ -40,7 +40,6 @@ class Post:
         self._comm, request = comm.Idup()
         wait_until(request.Test)
         self.engine: Engine | None = None
-        self.bytes_sent = 0
         self._inbox: list[deque[tuple[Any, int, bytearray]]] = [deque() for _ in range(self.size)]
         self._sending: list[tuple[Any, Any]] = []  # with their buffers, which must outlive an exception
         self._ended: dict[int, tuple[Any, bytearray]] = {}
@@ -71,8 +70,8 @@ class Post:
     def send_bytes(self, rank: int, data: Any) -> None:
         view = memoryview(data)
         for start in range(0, len(view), LONGEST_PART):
-            self._start(rank, view[start : start + LONGEST_PART], PART + (start + LONGEST_PART >= len(view)))
-        self.bytes_sent += len(view)
+            end = start + LONGEST_PART
+            self._start(rank, view[start:end], PART if end < len(view) else LAST_PART)
         self._wait(lambda: not self._sending)
 
     def receive_bytes(self, rank: int) -> Any:

@@ -1,40 +1,22 @@
 """One rank's share of the state, ψ = M₁ V₁ M₂ V₂ ... (Stoudenmire and White, arXiv:1301.3494).
 
-Each M has a centre of its own, and each V is the inverse of the bond matrix at a cut. A side is -1 or +1.
+Each M has a centre of its own, and each V is the inverse of the bond matrix at a cut. A side is -1 or +1. An update of
+a cut also exchanges the environments there, so news travels one segment for each.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from ..chain.operators.mpo import MPO, form_of
-from ..chain.states.canonical import ABSORB, normalise_centre
-from ..solvers.split import assemble
+from ..chain.operators.mpo import MPO
+from ..chain.states.canonical import ABSORB, facing, normalise_centre
+from ..solvers.split import assemble, orthogonalize
 from ..tensor.tensor import Tensor, upload
 from .messages import Post
-from .skipped import Outside, carried, skipped_weight
 from .window import Window
-
-
-class Behind(NamedTuple):
-    """What a pass along the chain has built, for each operator."""
-
-    environments: list[Tensor]
-    outside: list[Outside]
-
-
-class Part(NamedTuple):
-    """A segment after a sweep."""
-
-    tensors: list[Tensor]
-    centre: int
-    halves: dict[int, Tensor]  # of V, by side
-    log_norm: float
-    is_exact: bool  # it has one cut, and has ended there
 
 
 def inverse_in_halves(bond: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,127 +29,131 @@ def inverse_in_halves(bond: Tensor) -> tuple[Tensor, Tensor]:
     return assemble(bond.layout.dual.permuted((1, 0), 1), firsts, seconds, +1, engine)
 
 
-class Segment:
-    """All ranks make theirs together, from the right-orthonormal `tensors` of a state whose centre is site 0.
+def _inwards(rank: int, ranks: int) -> int:
+    return +1 if 2 * rank < ranks else -1
 
-    `ends` are the environments of the chain's ends, by side. Only with `measure` is `skipped` filled in.
+
+class Segment:
+    """What concerns a cut must be called by the ranks on both sides of it.
 
     Attributes:
-        near: the side whose cut this rank takes first, as the neighbour there does.
-        skipped: for each operator, the weight of H|ψ⟩ that skips the cuts, where this rank has measured it.
+        halves: this rank's half of V, for each side that has a cut.
+        sides: both, in an order that the neighbours share.
+        inwards: the side towards the middle of the chain.
     """
 
-    def __init__(
-        self,
-        post: Post,
-        operators: Sequence[MPO],
-        first: int,
-        tensors: list[Tensor],
-        ends: dict[int, list[Tensor]],
-        measure: bool,
-    ) -> None:
-        self._post, self._operators, self._measure = post, operators, measure
-        self.near = -1 if post.rank % 2 or post.rank == post.size - 1 else +1
+    def __init__(self, post: Post, frame: Window, halves: dict[int, Tensor]) -> None:
+        self.post, self.frame, self.halves = post, frame, halves
         self.sides = (-1, +1) if post.rank % 2 else (+1, -1)
-        self._halves: dict[int, Tensor] = {}  # of V, by side
-        self._met_at = 0  # the side of the last cut updated
-        self.skipped = [0.0] * len(operators)
-        self.frame = Window(operators, first, tensors, 0)
-        self._behind = {side: Behind(end, [Outside()] * len(end)) for side, end in ends.items()}
-        self._at_cut: tuple[list[Outside], Tensor] | None = None
-        # The two passes start from the ends at once, and cross in the middle.
-        for make_pass in (self._pass_right, self._pass_left)[:: 1 if 2 * post.rank < post.size else -1]:
-            make_pass(tensors)
-        if self._at_cut:
-            lefts, bond = self._at_cut
-            self.skipped = [skipped_weight(a, bond, b) for a, b in zip(lefts, self._behind[+1].outside)]
-        self.frame.enclose(self.near, self._behind[self.near].environments)
-
-    def _pass_right(self, tensors: list[Tensor]) -> None:
-        frame, post = self.frame, self._post
-        if frame.is_open[-1]:
-            self._behind[-1], bond, self._halves[-1] = post.receive(post.rank - 1)
-            frame.tensors[0] = ABSORB[+1](bond, tensors[0])  # its right environments do not depend on it
-        if not frame.is_open[+1]:
-            return
-        # Only the pass that ends on the near side is of further use, so the other keeps no environments.
-        keep, behind, centre = self.near > 0, self._behind[-1], frame.tensors[0]
-        frame.enclose(-1, behind.environments)
-        for site in range(frame.n):
-            window, place = (frame, site) if keep else (self._one_site(site, centre, -1, behind), 0)
-            centre = window.tensors[place]
-            bond = window.split_site(centre, +1).centre
-            behind = self._extended(behind, window, place, +1)
-            if site < frame.n - 1 and keep:
-                frame.absorb(bond, +1)
-            elif site < frame.n - 1:
-                centre = ABSORB[+1](bond, tensors[site + 1])
-        self._halves[+1], other_half = inverse_in_halves(bond)
-        post.send(post.rank + 1, (behind, bond, other_half))
-        self._at_cut = behind.outside, bond
-        if keep:
-            frame.put(frame.n - 1, centre)
-
-    def _pass_left(self, tensors: list[Tensor]) -> None:
-        frame, post = self.frame, self._post
-        if frame.is_open[+1]:
-            self._behind[+1] = post.receive(post.rank + 1)
-        if not frame.is_open[-1]:
-            return
-        keep, behind = self.near < 0, self._behind[+1]
-        frame.enclose(+1, behind.environments)
-        for site in reversed(range(frame.n)):
-            window, place = (frame, site) if keep and site else (self._one_site(site, tensors[site], +1, behind), 0)
-            behind = self._extended(behind, window, place, -1)
-        post.send(post.rank - 1, behind)
-
-    def _one_site(self, site: int, tensor: Tensor, side: int, behind: Behind) -> Window:
-        window = Window(self._operators, self.frame.first + site, [tensor], 0)
-        window.enclose(side, behind.environments)
-        return window
-
-    def _extended(self, behind: Behind, window: Window, site: int, direction: int) -> Behind:
-        outside = [
-            part
-            if form_of(term.operator).is_nearest_neighbour or not self._measure
-            else carried(part, term, site, direction, window.first + site)
-            for part, term in zip(behind.outside, window.terms)
-        ]
-        return Behind(window.environments(-direction, site + (direction > 0)), outside)
+        self.inwards = _inwards(post.rank, post.size)
 
     def cuts(self, order: int = 1) -> list[int]:
-        """The sides that have one, in an order that the neighbours share; or with -1 in the reverse."""
-        return [side for side in self.sides[::order] if self.frame.is_open[side]]
+        """The sides that have one; with -1 in reverse."""
+        return [side for side in self.sides[::order] if side in self.halves]
 
-    def update_cut(self, side: int, update: Callable[[Window], object]) -> None:
-        """Both neighbours call this. The left one has `update` work on a window of the two sites beside the cut."""
-        frame, post, edge = self.frame, self._post, self.frame.edge(side)
-        frame.move_to(edge)
-        mine = ABSORB[-side](self._halves[side], frame.tensors[edge])
+    def cuts_by_distance(self) -> list[int]:
+        """From the centre."""
+        return sorted(self.halves, key=lambda side: abs(self.frame.edge(side) - self.frame.centre))
+
+    def beside(self, side: int, sites: int) -> Segment:
+        """A copy of up to so many sites next to one cut, in fixed environments."""
+        self.frame.move_to(self.frame.edge(side))
+        part = Segment(self.post, self.frame.end(side, sites), {side: self.halves[side]})
+        part.sides = side, -side
+        return part
+
+    def across(self, side: int, sites: int) -> Window | None:
+        """On the left rank, up to so many sites of both sides in one gauge. They take over both norms."""
+        frame, post = self.frame, self.post
+        frame.move_to(frame.edge(side))
+        start, end = frame.span(side, sites)
+        mine, (log_norm, frame.log_norm) = frame.tensors[start:end], (frame.log_norm, 0.0)
+        mine[-(side > 0)] = ABSORB[-side](self.halves[side], mine[-(side > 0)])
         if side < 0:
-            post.send(post.rank - 1, (mine, frame.environments(+1, 1)))
-            centre, environments, self._halves[side] = post.receive(post.rank - 1)
+            post.send(post.rank - 1, (mine, frame.environments(+1, end), log_norm))
+            return None
+        theirs, beyond, their_log_norm = post.receive(post.rank + 1)
+        both = frame.other(frame.first + start, mine + theirs, len(mine), frame.environments(-1, start), beyond)
+        split = both.split_site(theirs[0], -1)
+        both.absorb(split.centre, -1)
+        both.log_norm = log_norm + their_log_norm + math.log(split.norm) + normalise_centre(both.tensors, both.centre)
+        return both
+
+    def update_cut(self, side: int, update: Callable[[Window], object] | None = None) -> None:
+        """The left rank has `update` work on the two sites beside the cut."""
+        frame, post = self.frame, self.post
+        if (pair := self.across(side, 1)) is None:
+            centre, environments, self.halves[side] = post.receive(post.rank - 1)
         else:
-            theirs, beyond = post.receive(post.rank + 1)
-            pair = Window(self._operators, frame.first + edge, [mine, theirs], 1)
-            pair.coefficients = frame.coefficients
-            pair.enclose(-1, frame.environments(-1, edge))
-            pair.enclose(+1, beyond)
-            split = pair.split_site(theirs, -1)
-            pair.absorb(split.centre, -1)
-            frame.log_norm += math.log(split.norm) + normalise_centre(pair.tensors, 0)
-            update(pair)
+            if update:
+                update(pair)
             pair.move_to(0)
             centre, environments, right = pair.tensors[0], pair.environments(+1, 1), pair.tensors[1]
             bond = pair.split_site(centre, +1).centre
-            self._halves[side], other_half = inverse_in_halves(bond)
+            self.halves[side], other_half = inverse_in_halves(bond)
             post.send(post.rank + 1, (ABSORB[+1](bond, right), pair.environments(-1, 1), other_half))
-            frame.log_norm += pair.log_norm
-        frame.put(edge, centre)
+            frame.log_norm = pair.log_norm
+        frame.put(frame.edge(side), centre)
         frame.enclose(side, environments)
-        self._met_at = side
 
-    def handed_in(self) -> Part:
-        frame, met_at, self._met_at = self.frame, self._met_at, 0
-        is_exact = self.cuts() == [met_at] and frame.centre == frame.edge(met_at)
-        return Part(frame.tensors, frame.centre, self._halves, frame.log_norm, is_exact)
+    def renew(self) -> float:
+        """News runs from both ends to the middle and back, after which every environment is exact.
+
+        Returns this rank's share of the log of the norm.
+        """
+        inwards = self.inwards
+        turns = _inwards(self.post.rank + inwards, self.post.size) != inwards
+        for side in (-inwards, inwards, -inwards) if turns else (-inwards, inwards, inwards, -inwards):
+            if side in self.halves:
+                self.update_cut(side)
+        return self.frame.log_norm
+
+
+def shared_segment(
+    post: Post, operators: Sequence[MPO], first: int, tensors: list[Tensor], ends: dict[int, list[Tensor]]
+) -> Segment:
+    """All ranks make theirs together, from the right-orthonormal `tensors` of a state whose centre is site 0.
+
+    `ends` are the environments of the chain's ends, by side. Two passes start from there at once, and cross. A rank
+    keeps the environments of only one, which leaves its centre at the cut that it will take first.
+    """
+    segment, behind = Segment(post, frame := Window(operators, first, tensors, 0), {}), dict(ends)
+    near = next(side for side in segment.sides if frame.is_open[side])
+
+    def past(site: int, tensor: Tensor, direction: int, environments: list[Tensor]) -> list[Tensor]:
+        window = Window(operators, first + site, [tensor], 0)
+        window.enclose(-direction, environments)
+        return window.environments(-direction, int(direction > 0))
+
+    def pass_right() -> None:
+        if frame.is_open[-1]:
+            behind[-1], bond, segment.halves[-1] = post.receive(post.rank - 1)
+            frame.tensors[0] = ABSORB[+1](bond, tensors[0])  # its right environments do not depend on it
+        frame.enclose(-1, behind[-1])
+        if not frame.is_open[+1]:
+            return
+        if near > 0:
+            frame.move_to(frame.n - 1)
+        start, environments = frame.centre, frame.environments(-1, frame.centre)
+        for site in range(start, frame.n):
+            centre = frame.tensors[site] if site == start else ABSORB[+1](bond, tensors[site])
+            isometry, bond, *_ = orthogonalize(facing(centre, +1), +1)
+            environments = past(site, isometry, +1, environments)
+        segment.halves[+1], other_half = inverse_in_halves(bond)
+        post.send(post.rank + 1, (environments, bond, other_half))
+
+    def pass_left() -> None:
+        if frame.is_open[+1]:
+            behind[+1] = post.receive(post.rank + 1)
+        frame.enclose(+1, behind[+1])
+        if not frame.is_open[-1]:
+            return
+        end = 1 if near < 0 else frame.n
+        environments = frame.environments(+1, end)
+        for site in reversed(range(end)):
+            environments = past(site, tensors[site], -1, environments)
+        post.send(post.rank - 1, environments)
+
+    for make_pass in (pass_right, pass_left)[:: segment.inwards]:
+        make_pass()
+    return segment

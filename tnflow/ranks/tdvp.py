@@ -1,17 +1,16 @@
-"""TDVP sweeps on all segments at once (Secular et al., arXiv:1912.06127), and the choice of when to take them.
+"""The choice of when TDVP sweeps all segments at once, from the error that the cuts add.
 
-The projector of the whole chain is that of the segments, plus at each cut that of the pair of sites, less those of
-each site alone. Segments do not see each other change within a sweep, and no basis grows across a cut. So the part of
-H|ψ⟩ that skips the cuts is measured before each sweep, and a sweep is now and then taken both ways and compared.
-Where either shows more than the run loses anyway, sweeps go in series.
+No basis grows across a cut, so the part of H|ψ⟩ that skips the cuts is measured before each sweep that expands the
+bonds. The error of splitting a step at a cut lies near it, and a trial on the sites there measures it now and then.
+Further away a segment misses only what the others do outside their bases, which again reaches it through the skipping
+part. Where any of these is more than the run loses anyway, sweeps go in series.
 """
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,110 +18,23 @@ from .._checks import warn
 from ..algorithms.methods import TDVP
 from ..algorithms.stages import Report
 from ..algorithms.tdvp import TdvpSweeps
-from ..algorithms.tdvp_expansion import ExpandingSweep
 from ..chain.operators.mpo import form_of
-from ..chain.states.mps import MPS
 from ..control.aims import rounding
-from ..control.doubling import MOST_TRUST, beyond_cuts, state_distance
+from ..control.doubling import MOST_TRUST
 from ..control.shortcuts import TRUSTED_AGES, TRUSTED_STEPS
 from ..control.warnings import SPOILT_AMPLITUDE
-from ..solvers.split import Truncation
-from ..sweep.frame import Frame, Stop
-from .segment import Segment
-from .team import Member, Team
-from .window import Window
+from ..sweep.frame import Frame
+from .gathered import SharedFrame
+from .member import Member
+from .tdvp_segment import Sweep, add_beside, sweep_segment, trial
+from .team import Team
 
 PATIENCE = 32  # sweeps in series, one after another, before the user hears that ranks are idle
 
 
-class Sweep(NamedTuple):
-    """A call of `TdvpSweeps.one_site` or `two_site`, or with `expansion` of an `ExpandingSweep`."""
-
-    width: int
-    z: complex
-    and_back: bool
-    heading: int
-    expansion: tuple[Any, ...]
-
-    @property
-    def length(self) -> float:
-        return abs(self.z) * (1 + self.and_back)
-
-    def run(self, sweeps: TdvpSweeps) -> None:
-        if self.expansion:
-            ExpandingSweep(sweeps, *self.expansion)(self.z, self.and_back)
-        else:
-            (sweeps.one_site if self.width == 1 else sweeps.two_site)(self.z, self.and_back, self.heading)
-
-
-def sweep_segment(
-    segment: Segment, sweep: Sweep, rule: Truncation, krylov_tol: float, last_discarded: list[float]
-) -> Report:
-    frame, z, report = segment.frame, sweep.z, Report()
-    frame.last_discarded = last_discarded[frame.first : frame.first + frame.n - 1]
-    sweeps, at_cuts = TdvpSweeps(frame, rule, krylov_tol, own := Report()), []
-
-    def forward(side: int, z: complex) -> None:
-        def update(pair: Window) -> None:
-            grows = sweep.width == 2 or sweep.expansion
-            cut = rule if grows else dataclasses.replace(rule, max_bond=pair.bond_dims()[0], discarded_weight=0.0)
-            pair.last_discarded = [last_discarded[pair.first]]
-            at_cuts.append((pair.first, found := Report()))
-            TdvpSweeps(pair, cut, krylov_tol, found).two_site(z, False)
-
-        segment.update_cut(side, update)
-
-    def backward(side: int) -> None:
-        sweeps.one_site_updates([Stop(frame.edge(side), side, False, True)], -z, None, None)  # type: ignore[arg-type]
-
-    def leave(sides: list[int]) -> None:
-        for side in sides:
-            forward(side, z)
-            backward(side)
-
-    def arrive(sides: list[int]) -> None:
-        for side in sides:
-            backward(side)
-            forward(side, z)
-
-    start = segment.sides[0]
-    first, second = ([side] * frame.is_open[side] for side in (start, -start))
-    if sweep.expansion or not (second or not sweep.and_back):  # it turns by itself
-        leave(segment.cuts())
-        sweep._replace(heading=-segment.near).run(sweeps)
-        arrive(segment.cuts(-1))
-    elif sweep.and_back:
-        leave(first)
-        sweep._replace(and_back=False, heading=-start).run(sweeps)
-        backward(-start)
-        forward(-start, 2 * z)
-        backward(-start)
-        sweep._replace(and_back=False, heading=start).run(sweeps)
-        arrive(first)
-    else:
-        leave(first if sweep.heading > 0 else second)
-        sweep._replace(heading=-start * sweep.heading).run(sweeps)
-        arrive(second if sweep.heading > 0 else first)
-    for offset, part in (frame.first, own), *at_cuts:
-        _add_beside(report, part, offset)
-    return report
-
-
-def _add_beside(report: Report, part: Report, offset: int = 0) -> None:
-    """That of other bonds, which it counts from `offset`."""
-    moved = dataclasses.replace(
-        part,
-        cuts={bond + offset: split for bond, split in part.cuts.items()},
-        detours={bond + offset: weight for bond, weight in part.detours.items()},
-        complete_bonds=report.complete_bonds | {bond + offset for bond in part.complete_bonds},
-        fixed_bonds=[bond + offset for bond in part.fixed_bonds],
-    )
-    report.add(moved)
-
-
 @dataclass
-class Comparison:
-    """Of one sweep over the ranks with the same in series."""
+class Trial:
+    """What the cuts added to one sweep."""
 
     error: float
     length: float
@@ -146,106 +58,103 @@ class TdvpTeam(Team):
     def __init__(self, member: Member, method: TDVP) -> None:
         super().__init__(member)
         self._method = method
-        self._comparison: Comparison | None = None
+        self._trial: Trial | None = None
         self._loss = 0.0  # the amplitude that truncation takes, per length of a sweep
         self._sweeps = self._streak = self._failures = self._pause = 0
         self._error = self._lost = 0.0  # sums over the sweeps: added by the cuts, and by truncation
-        self._went_one_way = False
         self._said: set[str] = set()
 
     def tdvp(self, sweeps: TdvpSweeps, width: int, z: complex, and_back: bool, heading: int, *expansion: Any) -> None:
-        sweep = Sweep(width, z, and_back, heading, expansion)
+        frame, report = sweeps.frame, Report()
+        assert isinstance(frame, SharedFrame)
+        sweep = Sweep(width, z, and_back, heading, expansion, sweeps.rule, sweeps.krylov_tol)
         self._sweeps, self._pause = self._sweeps + 1, self._pause - 1
-        self.measuring = bool(expansion)
-        report = self._best_way(sweeps, sweep)
-        _add_beside(sweeps.report, report)
+        if self._pause < 0 and self._in_parallel(frame, sweep, report):
+            self._streak = self._failures = 0
+        else:
+            self._in_series(frame, sweep, report)
+        add_beside(sweeps.report, report)
         self._review(sweep, report)
 
-    def _best_way(self, sweeps: TdvpSweeps, sweep: Sweep) -> Report:
-        frame, last = sweeps.frame, self._comparison
-        last = last if last and last.covers(sweep.length, _term_sizes(frame)) else None
-        # A sweep one way differs from the serial one at first order, which cancels on the way back: it is not compared.
-        if self._pause >= 0 or not (last or sweep.and_back):
-            return self._in_series(sweeps, sweep)
-        skipped = sweep.length * self.skipped(frame) if sweep.expansion else 0.0  # only expansion follows it in series
-        allowed = self._allowed(sweeps, sweep)
-        if skipped > allowed and self._sweeps > 1:  # the first has yet to learn what truncation loses
-            self._back_off()
-            return self._in_series(sweeps, sweep)
-        state, report = self._in_parallel(sweeps, sweep)
+    def _in_parallel(self, frame: SharedFrame, sweep: Sweep, report: Report) -> bool:
+        """If it returns False, the frame is as it was."""
+        last = self._trial if self._trial and self._trial.covers(sweep.length, _term_sizes(frame)) else None
+        # A sweep one way differs from the serial one at first order, which cancels on the way back: it has no trial.
+        is_due = last is None or (sweep.and_back and last.used >= last.trusted)
+        if is_due and not sweep.and_back:
+            return False
+        # Only a unitary step leaves the weights of far bonds as they are, and tells the norm without a pass.
         unitary = frame.is_hermitian and not sweep.z.real
-        blown_up = unitary and not abs(state.log_norm - frame.log_norm) <= allowed
-        if last is None or blown_up or (sweep.and_back and last.used >= last.trusted):
-            return self._compared(sweeps, sweep, state, report)
-        if unitary:
-            state.log_norm = frame.log_norm
+        (self.share_out if unitary else self.renew)(frame)
+        skipped = sweep.length * self.skipped(frame) if sweep.expansion or is_due else 0.0
+        missed = skipped * bool(sweep.expansion)  # only expansion follows it in series
+        learning = self._sweeps == 1  # it has yet to see what truncation loses
+        if missed > self._allowed(frame, sweep) and not learning:
+            return self._failed(0.0)
+        if last is None or is_due:
+            last = self._tried(frame, sweep, skipped, last, report)
+            if last.error > self._allowed(frame, sweep) and not learning:
+                return self._failed(last.error)
+        start = frame.state()
+        state, parts = self.swept(frame, sweep_segment, sweep.and_back or sweep.heading < 0, sweep)
+        found = Report()
+        for part in parts:
+            add_beside(found, part)
+        if learning:
+            self._note_loss(sweep, found)
+        error = max(missed, last.error) if learning else 0.0
+        drift = abs(state.log_norm - start.log_norm) if unitary else 0.0  # it only shows a blow-up
+        if not max(drift, error) <= self._allowed(frame, sweep):
+            report.products, self._trial = report.products + found.products, None
+            return self._failed(last.error)
         frame.restore(state)
-        for bond, split in report.cuts.items():
+        frame.log_norm = start.log_norm if unitary else state.log_norm + self.renew(frame)
+        for bond, split in found.cuts.items():
             frame.last_discarded[bond] = split.discarded
-        scaling, self._streak, self._failures = last.scaling(sweep.length), 0, 0
-        last.used, last.relied = last.used + 1, last.relied + scaling
-        report.parallel_sweeps, report.ranks_error = 1, math.hypot(last.error * scaling, skipped)
-        self._note_loss(sweep, report)
-        return report
+        scaling = last.scaling(sweep.length)
+        self._trial, last.used, last.relied = last, last.used + 1, last.relied + scaling
+        found.parallel_sweeps, found.ranks_error = 1, math.hypot(last.error * scaling, missed)
+        self._note_loss(sweep, found)
+        report.add(found)
+        return True
 
-    def _allowed(self, sweeps: TdvpSweeps, sweep: Sweep) -> float:
+    def _tried(self, frame: SharedFrame, sweep: Sweep, skipped: float, last: Trial | None, report: Report) -> Trial:
+        errors, products = zip(*self.asked(frame, trial, sweep))
+        # The far side moves for as long as its news is under way, and the skipping part is then that much out of date.
+        stale = skipped * min(1.0, sweep.length * frame.scale * self.size / 2)
+        error, report.products = math.hypot(*errors, stale), sum(products)
+        if last:  # the sweeps since may have cost more than foreseen
+            report.ranks_error = last.relied * max(0.0, error / last.scaling(sweep.length) - last.error) / 2
+        most = min(MOST_TRUST, self._sweeps) if self._method.tol else TRUSTED_AGES * self._sweeps
+        self._trial = None
+        return Trial(error, sweep.length, _term_sizes(frame), min(most, TRUSTED_STEPS))
+
+    def _allowed(self, frame: Frame, sweep: Sweep) -> float:
         """What the sweep loses to truncation, or may; with a fixed dt, at least the usual error of such a step."""
-        frame, method = sweeps.frame, self._method
-        lost = max(self._loss * sweep.length, math.sqrt(sweeps.rule.weight_limit(frame.engine)), rounding(frame))
+        method = self._method
+        lost = max(self._loss * sweep.length, math.sqrt(sweep.rule.weight_limit(frame.engine)), rounding(frame))
         if method.tol:
             return lost / 2
         return max(lost, min(1e-2 * min(sweep.length * frame.scale, 1.0) ** (method.order + 1), 1e-5))
 
     def _note_loss(self, sweep: Sweep, report: Report) -> None:
-        if sweep.width == 2 or (sweep.expansion and not report.fixed_bonds) or self._method.scheme == "one-site":
+        if sweep.width == 2 or (sweep.expansion and not report.fixed_bonds):
             self._loss = math.sqrt(report.discarded + report.unresolved) / sweep.length
+        elif self._method.scheme == "one-site" and report.cuts:  # only the pairs at the cuts show what fixed bonds lose
+            self._loss = math.sqrt(report.discarded) / sweep.length
 
-    def _in_parallel(self, sweeps: TdvpSweeps, sweep: Sweep) -> tuple[MPS, Report]:
-        frame, report = sweeps.frame, Report()
-        returning, self._went_one_way = (
-            self._went_one_way and sweep.heading < 0,
-            sweep.heading > 0 and not sweep.and_back,
-        )
-        if not (returning and self.holds(frame.tensors, exactly=False)):
-            self.share_out(frame)
-        self.in_series = False
-        state, parts = self.swept(frame, sweep_segment, sweep, sweeps.rule, sweeps.krylov_tol, frame.last_discarded)
-        for part in parts:
-            _add_beside(report, part)
-        return state, report
-
-    def _in_series(self, sweeps: TdvpSweeps, sweep: Sweep) -> Report:
-        frame, report = sweeps.frame, Report()
-        self.go_in_series()
-        frame.ranks, self._streak = None, self._streak + 1
-        try:
-            sweep.run(TdvpSweeps(frame, sweeps.rule, sweeps.krylov_tol, report))
-        finally:
-            frame.ranks = self
+    def _in_series(self, frame: SharedFrame, sweep: Sweep, report: Report) -> None:
+        self._streak += 1
+        with self.alone(frame):
+            sweep.run(frame, report)
         self._note_loss(sweep, report)
-        return report
 
-    def _compared(self, sweeps: TdvpSweeps, sweep: Sweep, parallel: MPS, its_report: Report) -> Report:
-        """The sweep in series is the one that counts."""
-        frame, last, report = sweeps.frame, self._comparison, self._in_series(sweeps, sweep)
-        report.products += its_report.products
-        if self._method.scheme == "one-site":  # only the pairs at the cuts show what its fixed bonds lose
-            self._note_loss(sweep, its_report)
-        error = beyond_cuts(state_distance(frame.state(), parallel), self._loss * sweep.length)
-        if last and last.covers(sweep.length, _term_sizes(frame)):  # the sweeps since may have cost more than foreseen
-            report.ranks_error = last.relied * max(0.0, error / last.scaling(sweep.length) - last.error) / 2
-        if sweep.and_back and error <= self._allowed(sweeps, sweep):
-            most = min(MOST_TRUST, self._sweeps) if self._method.tol else TRUSTED_AGES * self._sweeps
-            self._comparison = Comparison(error, sweep.length, _term_sizes(frame), min(most, TRUSTED_STEPS))
-            return report
-        self._comparison = None
-        self._back_off()
+    def _failed(self, error: float) -> bool:
+        """The next try waits the longer, the more have failed."""
+        self._pause, self._failures = min(2**self._failures // 2, PATIENCE // 4), min(self._failures + 1, 8)
         if error > SPOILT_AMPLITUDE and self._failures > 1:
             self._say("idle", f"the cuts between ranks would add an error of {error:.1e} to one step, so {_IDLE}")
-        return report
-
-    def _back_off(self) -> None:
-        self._pause, self._failures = min(2**self._failures // 2, PATIENCE // 4), min(self._failures + 1, 8)
+        return False
 
     def _review(self, sweep: Sweep, report: Report) -> None:
         self._error, self._lost = self._error + report.ranks_error, self._lost + self._loss * sweep.length

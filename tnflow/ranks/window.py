@@ -53,6 +53,26 @@ class Window(Frame):
     def edge(self, side: int) -> int:
         return 0 if side < 0 else self.n - 1
 
+    def span(self, side: int, sites: int) -> tuple[int, int]:
+        """The start and the end of up to so many sites on this side."""
+        return (0, min(sites, self.n)) if side < 0 else (max(0, self.n - sites), self.n)
+
+    def other(
+        self, first: int, tensors: Sequence[Tensor], centre: int, left: Sequence[Tensor], right: Sequence[Tensor]
+    ) -> Window:
+        """With the same H, between these environments."""
+        window = Window([term.operator for term in self.terms], first, tensors, centre)
+        window.coefficients = self.coefficients
+        window.enclose(-1, left)
+        window.enclose(+1, right)
+        return window
+
+    def end(self, side: int, sites: int) -> Window:
+        """A copy of up to so many sites on this side. The centre must be among them."""
+        start, end = self.span(side, sites)
+        around = self.environments(-1, start), self.environments(+1, end)
+        return self.other(self.first + start, self.tensors[start:end], self.centre - start, *around)
+
     def enclose(self, side: int, environments: Sequence[Tensor]) -> None:
         """One for each operator, of all that lies on this side."""
         for term, environment in zip(self.terms, environments):

@@ -19,9 +19,10 @@ from ..chain.states.mps import MPS, engine_of, tensors_of
 from ..ranks.balance import require_room
 from ..ranks.dmrg import DmrgTeam
 from ..ranks.launch import joined
+from ..ranks.member import Member
 from ..ranks.messages import Post
 from ..ranks.tdvp import TdvpTeam
-from ..ranks.team import Member, Team
+from ..ranks.team import Team
 from ..results.evolution import Evolution, Snapshot
 from ..results.ground import GroundState
 from ..storage.identity import hamiltonian_difference, on_sites_of, start_difference
@@ -150,7 +151,7 @@ class _SharedLoop(TimeLoop):
         """An operator on every site is measured in the segments. The other names, and lists, are dealt out."""
         team, own = self._team, self._team.member.local
         on_sites = [name for name, what in own.observe.items() if _is_on_sites(what, state)]
-        on_sites = on_sites if team.holds(self.stepper.frame.tensors) else []
+        on_sites = on_sites if team.holds(self.stepper.frame) else []
         whole = [name for name in own.observe if name not in on_sites]
         if not own.observe:
             return {}

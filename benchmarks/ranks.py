@@ -2,87 +2,130 @@
 
 import functools
 import json
+import struct
 import sys
 import time
 import tracemalloc
 import warnings
-from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
 
 import tnflow as tn
-from tnflow.ranks import messages, segment, team
+from benchmarks.rows_ranks import BOND, BYTES_A_SECOND, DENSE_BOND, DT, FINER_BOND, SITES, STEPS
+from tnflow.ranks import member, messages, skipped
 
-SITES, ALPHA, BOND, DENSE_BOND = 101, 1.5, 64, 48
-DT, STEPS = 0.1, 30
 COMM = MPI.COMM_WORLD
+STAMP = struct.Struct("3d")
 
 
-class Counts:
-    """The CPU seconds of each call of the parts of a run, without the waits, and the bytes that they send."""
+class CriticalPath:
+    """The time that a run would take if each rank had a core, however few there are.
+
+    A rank counts its own CPU time without the waits. Each message carries the sender's count, which the receiver
+    takes over if it is ahead. The count has three parts: the seconds of work on one segment, all other seconds, and
+    the bytes that have been waited for.
+    """
 
     def __init__(self) -> None:
-        self.calls: dict[str, list[float]] = defaultdict(list)
-        self.waited = 0.0
-        self.sent = 0
-        wait, send = messages.wait_until, messages.Post.send_bytes
+        self._count, self._since, self._part = np.zeros(3), time.process_time(), 1
+        wait, send, receive = messages.wait_until, messages.Post.send_bytes, messages.Post.receive_bytes
 
         def waiting(done):
-            start = time.process_time()
+            self.read()
             wait(done)
-            self.waited += time.process_time() - start
+            self._since = time.process_time()
 
-        def sending(post, rank, data):
-            self.sent += len(data)
-            send(post, rank, data)
+        def receiving(post, rank):
+            data = receive(post, rank)
+            self._count = max(self.read(), np.array(STAMP.unpack_from(data)), key=lambda count: count[:2].sum())
+            self._count[[self._part, 2]] += len(data) / BYTES_A_SECOND, len(data)
+            return data[STAMP.size :]
 
-        messages.wait_until, messages.Post.send_bytes = waiting, sending
-        parts = {"take_segment": team.Member, "work": team.Member, "swept": team.Team, "update_cut": segment.Segment}
-        for name, owner in parts.items():
-            setattr(owner, name, self._timed(name, getattr(owner, name)))
+        messages.wait_until, messages.Post.receive_bytes = waiting, receiving
+        messages.Post.send_bytes = lambda post, rank, data: send(post, rank, STAMP.pack(*self.read()) + data)
+        member.Member.sweep, skipped.own_sketches = map(self._on_a_segment, (member.Member.sweep, skipped.own_sketches))
 
-    def now(self) -> float:
-        return time.process_time() - self.waited
+    def read(self) -> np.ndarray:
+        since, self._since = self._since, time.process_time()
+        self._count[self._part] += self._since - since
+        return self._count.copy()
 
-    def _timed(self, name, function):
+    def _on_a_segment(self, function):
         @functools.wraps(function)
-        def timed(*arguments):
-            start = self.now()
+        def counted(*arguments):
+            self.read()
+            self._part = 0
             found = function(*arguments)
-            self.calls[name].append(self.now() - start)
+            self.read()
+            self._part = 1
             return found
 
-        return timed
+        return counted
 
 
-def main(kind: str, folder: Path) -> None:
-    warnings.simplefilter("ignore", tn.AccuracyWarning)
-    H = tn.models.long_range_xy(SITES, ALPHA, conserve="Sz").to_mpo(tol=1e-8)
-    times, found, counts = [0, DT * STEPS / 2, DT * STEPS], {}, Counts()
-    if kind != "dmrg":
-        kicked = tn.load(folder / "ground.h5").apply("Sm", SITES // 2).normalized()
-    start, busy = time.perf_counter(), counts.now()
-    if kind == "dmrg":
-        ground = tn.ground_state(H, tn.DMRG(BOND), sector={"Sz": 0.5}, comm=COMM)
-        found = {"energy": ground.energy, "converged": ground.converged, "sweeps": len(ground.sweeps)}
-    elif kind == "memory":
-        H, dense = H.without_charges(), kicked.compress(DENSE_BOND).without_charges()
-        tracemalloc.start()
-        tn.evolve(H, dense, [0, 0.001], tn.TDVP(0.001, max_bond=DENSE_BOND), comm=COMM)
-        found = {"peak": tracemalloc.get_traced_memory()[1]}
-    else:
-        method = tn.TDVP(DT, max_bond=BOND * 3 // 2 if kind == "reference" else BOND)
-        run = tn.evolve(H, kicked, times, method, observe={"z": "Sz"}, comm=COMM)
-        found = {"parallel": int(run.diagnostics.get("parallel_sweeps", [0])[-1])}
-    found |= {"seconds": time.perf_counter() - start, "busy": counts.now() - busy, "sent": counts.sent, **counts.calls}
-    if kind in ("tdvp", "reference") and not COMM.Get_rank():
-        tn.save(folder / f"{kind}-{COMM.Get_size()}.h5", run.state)
-    if kind == "dmrg" and COMM.Get_size() == 1:
-        tn.save(folder / "ground.h5", ground.state)
-    (folder / f"{kind}-{COMM.Get_size()}-{COMM.Get_rank()}.json").write_text(json.dumps(found))
+def chain(sites: int) -> tn.MPO:
+    return tn.models.long_range_xy(sites, 1.5, conserve="Sz").to_mpo(tol=1e-8)
+
+
+def kicked(ground: tn.MPS) -> tn.MPS:
+    return ground.apply("Sm", len(ground.sites) // 2).normalized()
+
+
+def together() -> float:
     messages.wait_until(COMM.Ibarrier().Test)
+    return time.perf_counter()
 
+
+def speed(H: tn.MPO, folder: Path, path: CriticalPath | None) -> dict:
+    """Every evolution starts from the ground state that one rank has found."""
+    small = chain(15)  # this loads the compiled loops
+    tn.evolve(small, kicked(tn.ground_state(small, tn.DMRG(BOND), sector={"Sz": 0.5}).state), [0, DT], tn.TDVP(DT))
+    counts: list[np.ndarray] = []
+
+    def note(_=None) -> None:
+        counts.append(path.read() if path else np.array([time.process_time(), 0.0, 0.0]))
+
+    start = together()
+    note()
+    ground = tn.ground_state(H, tn.DMRG(BOND), sector={"Sz": 0.5}, comm=COMM)
+    note()
+    dmrg = {"seconds": together() - start, "path": list(counts[1] - counts[0]), "sweeps": len(ground.sweeps)}
+    if COMM.Get_size() == 1:
+        tn.save(folder / "ground.h5", ground.state)
+    psi, times = kicked(tn.load(folder / "ground.h5")), np.linspace(0, DT * STEPS, 3)
+    start = together()
+    run = tn.evolve(H, psi, times, tn.TDVP(DT, max_bond=BOND), observe={"z": "Sz"}, callback=note, comm=COMM)
+    tdvp = {"seconds": together() - start, "path": list(counts[-1] - counts[-2])}
+    if not COMM.Get_rank():
+        tn.save(folder / f"evolved-{COMM.Get_size()}.h5", run.state)
+    return {"DMRG": dmrg | {"energy": ground.energy, "converged": ground.converged}, "TDVP": tdvp}
+
+
+def memory(H: tn.MPO, folder: Path) -> dict:
+    H, psi = H.without_charges(), kicked(tn.load(folder / "ground.h5")).compress(DENSE_BOND).without_charges()
+    tracemalloc.start()
+    tn.evolve(H, psi, [0, 0.001], tn.TDVP(0.001, max_bond=DENSE_BOND), comm=COMM)
+    return {"peak": tracemalloc.get_traced_memory()[1]}
+
+
+def reference(H: tn.MPO, folder: Path) -> dict:
+    run = tn.evolve(H, kicked(tn.load(folder / "ground.h5")), [0, DT * STEPS], tn.TDVP(DT, max_bond=FINER_BOND))
+    tn.save(folder / "reference.h5", run.state)
+    return {}
+
+
+KINDS = {
+    "clock": lambda H, folder: speed(H, folder, None),
+    "path": lambda H, folder: speed(H, folder, CriticalPath()),
+    "memory": memory,
+    "reference": reference,
+}
 
 if __name__ == "__main__":
-    main(sys.argv[1], Path(sys.argv[2]))
+    warnings.simplefilter("ignore", tn.AccuracyWarning)
+    kind, where = sys.argv[1], Path(sys.argv[2])
+    found = KINDS[kind](chain(SITES), where)
+    (where / f"{kind}-{COMM.Get_size()}-{COMM.Get_rank()}.json").write_text(json.dumps(found))
+    together()

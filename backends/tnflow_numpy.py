@@ -15,10 +15,10 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from tnflow.engine import Array, Engine
-from tnflow.engine.cores import by_blocks, shared, sharing_cores, team_size, threads_for
+from tnflow.engine.cores import PASS_COST, by_blocks, shared, sharing_cores, team_size, threads_for
 from tnflow.engine.tables import Boxes, Products, plain_products, shares_of
 from tnflow.engine.threads import is_held, one_blas_thread
-from tnflow_numpy_calls import BlasCalls
+from tnflow_numpy_calls import BlasCalls, add_long_multiple
 
 # Below this many rows, waking a second BLAS thread costs more than it saves.
 THREADS_FROM = 200
@@ -34,6 +34,7 @@ _EIGH = {np.dtype(t): lapack.get_lapack_funcs("syevd" if t.islower() else "heevd
 DIRECT_UP_TO = 48
 # The mean entries of a box from which a call for each takes less than building an index.
 BOX_BY_BOX_FROM = 50
+LONG_VECTOR = 40_000  # entries, from which a sum may be a slice of one that threads share
 # glibc hands freed memory back at once, to be faulted in again, until it has seen a block this large freed.
 REUSED_BYTES = 8 * 2**20
 
@@ -52,8 +53,9 @@ def _loops() -> Any:
 
 
 def _product_cost(job: Any) -> float:
-    left, right, _ = job
-    return left.size * right.shape[1] * right.itemsize / 8 * (1 if isinstance(left, np.ndarray) else 8)
+    left, right, out = job
+    sums = left.size * right.shape[1] * (1 if isinstance(left, np.ndarray) else 8)
+    return max(sums, PASS_COST * (right.size + out.size)) * right.itemsize / 8
 
 
 def _multiply(job: Any) -> None:
@@ -218,10 +220,12 @@ class NumpyEngine(Engine):
         return partial(_copy_box_by_box, boxes, size)
 
     def add_multiple(self, total: Array, factor: Any, vector: Array) -> None:
-        if is_held() and total.flags.c_contiguous:
+        if not (is_held() and total.flags.c_contiguous):
+            total += factor * vector
+        elif len(total) < LONG_VECTOR:
             _AXPY[total.dtype](vector, total, len(total), factor)
         else:
-            total += factor * vector
+            add_long_multiple(total, factor, vector)
 
     def blockwise(self) -> AbstractContextManager[Any]:
         return sharing_cores()

@@ -6,19 +6,45 @@ strided blocks. They want contiguous matrices in Fortran's order, so every produ
 
 from __future__ import annotations
 
+import ctypes
 from collections import deque
 from contextlib import nullcontext
+from functools import cache
 from itertools import repeat
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, cython_blas
 
 from tnflow.engine.tables import ABSENT, Products, by_first_factor
 from tnflow.engine.threads import is_held, one_blas_thread
 
 _ROUTINES = {np.dtype(code): blas.get_blas_funcs(("gemm", "axpy"), dtype=code) for code in "fdFD"}
 OUT, FIRST, SECOND, THIRD = range(4)
+
+
+def blas_address(routine: str) -> int | None:
+    """In SciPy's BLAS, or None unless that takes 32-bit integers."""
+    capsule, api = cython_blas.__pyx_capi__[routine], ctypes.pythonapi  # type: ignore[attr-defined]
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
+    return pointer(capsule, name) if name.replace(b"char *, ", b"").startswith(b"void (int *") else None
+
+
+@cache
+def _unlocked_axpy(dtype: np.dtype[Any]) -> Any:
+    address = blas_address("sdcz"["fdFD".index(dtype.char)] + "axpy")
+    return address and ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6)(address)
+
+
+def add_long_multiple(total: np.ndarray, factor: complex, vector: np.ndarray) -> None:
+    """total += factor × vector, for a contiguous `total`. Unlike SciPy's wrapper, it lets other threads run."""
+    axpy, alike = _unlocked_axpy(total.dtype), (vector.dtype, vector.shape) == (total.dtype, total.shape)
+    if not (axpy and alike and vector.flags.c_contiguous and total.size < 2**31):
+        total += factor * vector
+        return
+    alpha, (size, step) = np.array(factor, total.dtype), (ctypes.byref(ctypes.c_int(n)) for n in (total.size, 1))
+    axpy(size, alpha.ctypes.data, vector.ctypes.data, step, total.ctypes.data, step)
 
 
 class _Operand:

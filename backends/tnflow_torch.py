@@ -85,6 +85,13 @@ class TorchEngine(Engine):
         found = get_engine("numpy", self.precision).reveal_rank([self.download(block) for block in blocks])
         return [(self.upload(u), self.upload(s)) for u, s in found]
 
+    def combine_rows(self, jobs: Sequence[tuple[Any, Array, Array]]) -> None:
+        if not self.on_host:
+            return super().combine_rows(jobs)
+        super().combine_rows([job for job in jobs if isinstance(job[0], torch.Tensor)])
+        sparse = [(m, *map(self.download, dense)) for m, *dense in jobs if not isinstance(m, torch.Tensor)]
+        get_engine("numpy", self.precision).combine_rows(sparse)
+
     def bind_products(self, table: Products) -> Callable[..., None]:
         if not self.on_host or (torch.get_num_threads() > 1 and table.has_large_tasks()):
             return super().bind_products(table)

@@ -2,14 +2,17 @@
 
 import importlib
 import os
+import pickle
 import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import tnflow as tn
 from benchmarks.cases import HUBBARD_U, Result
@@ -29,11 +32,11 @@ def hamiltonian(case: str, repulsion: float = HUBBARD_U) -> tn.MPO:
 
 
 def _path(case: str) -> Path:
-    return CACHE / f"{case}-{BONDS[case]}.npz"
+    return CACHE / f"{case}-{BONDS[case]}.pickle"
 
 
 def prepare(case: str) -> Result:
-    """Saves a state near the ground state, with full bonds."""
+    """Saves a state near the ground state, with full bonds. The last release does this, so that both can read it."""
     if not _path(case).exists():
         H = hamiltonian(case)
         labels = ["up" if (i + (i // 4) * (case == "hubbard")) % 2 else "down" for i in range(len(H.sites))]
@@ -41,7 +44,7 @@ def prepare(case: str) -> Result:
         for bond in BONDS[case] // 8, BONDS[case] // 4, BONDS[case] // 2, BONDS[case]:
             state = _swept(H, state, bond).state()
         CACHE.mkdir(exist_ok=True)
-        np.savez_compressed(_path(case), *(t.to_dense() for t in state.tensors))  # which any release can read
+        _path(case).write_bytes(pickle.dumps(state))
     return {"seconds": 0.0}
 
 
@@ -91,25 +94,44 @@ def work(case: str, kind: str, numba: bool = True) -> Result:
     if not numba:
         os.environ["NUMBA_DISABLE_JIT"] = "1"
     H = hamiltonian(case, HUBBARD_U / (2 if kind == "tdvp" else 1))
-    state = tn.MPS(H.sites, list(np.load(_path(case)).values())).canonical(0)
+    state = pickle.loads(_path(case).read_bytes()).canonical(0)
     warm_up()
     load_compiled_loops()
     engine = importlib.import_module("tnflow.engine").current_engine()
     names = ["bind_products", "matmul_blocks", "combine_rows", "svd", "eigh", "qr", "reveal_leading"]
-    arithmetic, together = _clocked(engine, names), [0.0]
+    arithmetic, together, once = _clocked(engine, names), [0.0], [0.0]
     if hasattr(engine, "blockwise"):
         together = _clocked(importlib.import_module("tnflow.engine.cores"), ["in_team"])
+        once = _clocked(importlib.import_module("tnflow.sweep.listed"), ["block_terms", "site_terms"])
     if kind == "dmrg":
         seconds, frame = timed(_swept, H, state, BONDS[case])
-        spent = arithmetic[0], together[0]
+        spent = {"arithmetic": arithmetic[0], "together": together[0], "once": once[0]}
         answer = (frame.energy() + frame.constant).real
     else:
         method = tn.TDVP(0.02, max_bond=BONDS[case], scheme="two-site", krylov_tol=1e-8, discarded_weight=1e-14)
         with warnings.catch_warnings(action="ignore", category=tn.AccuracyWarning):  # full bonds lose weight
             seconds, run = timed(tn.evolve, H, state, [0, method.dt], method, progress=False)
-        spent = arithmetic[0], together[0]
+        spent = {"arithmetic": arithmetic[0], "together": together[0], "once": once[0]}
         answer = float(np.real(run.state.expect(np.diag([0.0, 0.0, 0.0, 1.0]))).sum())
-    return {"seconds": seconds, "answer": answer, "arithmetic": spent[0], "together": spent[1]}
+    return {
+        "seconds": seconds,
+        "answer": answer,
+        "possible": _gain_of_two_threads() if spent["together"] else 1.0,
+    } | spent
+
+
+def _gain_of_two_threads() -> float:
+    """What this machine gives two threads that only multiply matrices in their caches."""
+
+    def multiply(_: Any = None) -> None:
+        matrix, out = np.ones((2, 128, 128))
+        for _ in range(1000):
+            matrix.dot(matrix, out)
+
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(2) as pool:
+        rounds = [(timed(multiply)[0], timed(lambda: list(pool.map(multiply, range(2))))[0]) for _ in range(3)]
+    one, two = np.median(rounds, axis=0).tolist()
+    return 2 * one / two
 
 
 def scratch(on_disk: bool, length: int = 100, bond: int = 512) -> Result:

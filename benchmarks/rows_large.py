@@ -15,7 +15,7 @@ SAME_ANSWER = 1e-6
 
 def large(name: str, runner: Runner) -> list[Figure]:
     case, kind, label = WORK[name]
-    Job("large.prepare", {"case": case}).run()
+    Job("large.prepare", {"case": case}, release=LAST_RELEASE).run()
     arguments = {"case": case, "kind": kind}
     jobs = {"one": Job("large.work", arguments), "two": Job("large.work", arguments, threads=2)}
     if not runner.product_only:
@@ -25,21 +25,26 @@ def large(name: str, runner: Runner) -> list[Figure]:
     runs = dict(zip(jobs, runner.fastest(*jobs.values())))
     one, two = runs["one"], runs["two"]
 
-    def ratio(what: str, slow: str, fast: str, goal: float | None) -> list[Figure]:
+    def ratio(what: str, slow: str, fast: str, goal: float | None, note: str = "") -> list[Figure]:
         if slow not in runs or fast not in runs:
             return []
         top, bottom = runs[slow], runs[fast]
         faults = beyond("the answers differ", top["answer"] - bottom["answer"], SAME_ANSWER)
-        detail = f"{top['seconds']:.3g} s / {bottom['seconds']:.3g} s"
+        detail = f"{top['seconds']:.3g} s / {bottom['seconds']:.3g} s{note}"
         return [Figure(f"{label}: {what}", top["seconds"] / bottom["seconds"], "x", detail, goal, faults=faults)]
 
-    serial = two["seconds"] - two["together"]
+    def share(what: str, seconds: float, once: float, **goal: float) -> Figure:
+        """`once` is the part of `seconds` that prepares the MPO, which later sweeps do not repeat."""
+        later = 100 * (seconds - once) / (one["seconds"] - one["once"])
+        detail = f"{seconds:.3g} s; {later:.0f}% without the MPO's preparation"
+        return Figure(f"{label}: {what}", 100 * seconds / one["seconds"], "%", detail, **goal)
+
     return [
         *ratio("0.2.0 / now", "old", "one", 2),
-        *ratio("0.2.0 / now without numba", "old", "plain", None),
-        Figure(f"{label}: in matmuls and factorisations", 100 * one["arithmetic"] / one["seconds"], "%", at_least=70),
-        *ratio("one thread / two", "one", "two", 1.6),
-        Figure(f"{label}: serial share", 100 * serial / one["seconds"], "%", f"{serial:.3g} s", at_most=10),
+        *ratio("0.2.0 / now without numba", "old", "plain", 1),
+        share("in matmuls and factorisations", one["arithmetic"], 0.0, at_least=70),
+        *ratio("one thread / two", "one", "two", 1.6, f"; bare matmuls gain {two['possible']:.2f}"),
+        share("serial share", two["seconds"] - two["together"], two["once"], at_most=10),
     ]
 
 

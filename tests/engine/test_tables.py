@@ -8,12 +8,15 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import as_strided
 from processes import output_of
+from scipy.linalg import expm
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import tnflow_numpy
 from tnflow.engine import cores, get_engine
 from tnflow.engine.tables import ABSENT, Boxes, Products
 from tnflow.engine.threads import one_blas_thread
+from tnflow.engine.vectors import converted
+from tnflow.solvers.krylov import exponential, lowest_eigenpair
 
 ENGINE = get_engine("numpy", "double")
 
@@ -109,6 +112,21 @@ def test_shared_factorisations_and_products(team, alone, monkeypatch):
     q, r = zip(*ENGINE.qr(blocks))
     ENGINE.matmul_blocks(q, r, products := [np.empty_like(block) for block in blocks])
     assert all(np.allclose(a, b, atol=1e-12) for a, b in zip(products, blocks))
+
+
+@pytest.mark.parametrize("hermitian", [True, False])
+def test_krylov_vectors_are_summed_in_slices(team, hermitian, monkeypatch):
+    monkeypatch.setattr(tnflow_numpy, "LONG_VECTOR", 0)
+    rng = np.random.default_rng(2)
+    matrix, start = (rng.normal(size=shape) + 1j * rng.normal(size=shape) for shape in ((50, 50), 50))
+    matrix, start = matrix + hermitian * matrix.conj().T, start / np.linalg.norm(start)
+    found = exponential(matrix.dot, start, ENGINE, -0.1j, 1e-12, hermitian)
+    assert np.allclose(found.vector * np.exp(found.log_norm), expm(-0.1j * matrix) @ start, rtol=0, atol=1e-10)
+    values, vectors = np.linalg.eigh(real := (matrix + matrix.T).real)
+    start = (vectors[:, 1] + vectors[:, 2:].sum(axis=1)) / 7
+    second = lowest_eigenpair(real.dot, start, ENGINE, 1e-9, 500, [vectors[:, 0].copy()])
+    assert abs(second.value - values[1]) < 1e-11
+    assert np.array_equal(converted(ENGINE, start, np.float32, 4.0), 4 * start.astype(np.float32))
 
 
 def blas_counts():

@@ -19,6 +19,7 @@ from tnflow.sweep.in_place import InPlaceProduct
 from tnflow.tensor import stacks
 from tnflow.tensor.inexact import InexactSum
 from tnflow.tensor.plans import plan_cache
+from tnflow.tensor.sparse import SparseTensor
 
 
 @pytest.fixture
@@ -130,12 +131,28 @@ def test_a_sweep_never_fills_in_a_sparse_operator(engine, charged, tables, monke
     H, matrix = kept_sparse(mpo_of(spins(7, charged), listing)), matrix_of(7, listing)
     monkeypatch.setattr(listed.ListedOperator, "suits", lambda *_: tables)
     monkeypatch.setattr(Entries, "dense", None)
+    if tables:  # the graph of a product is bound, and takes whole blocks
+        monkeypatch.setattr(SparseTensor, "filled", None)
     frame = Frame([H], neel(H.sites))
     with frame.scope():
         frame.move_to(3)
         vector = frame.state().to_dense()
         assert abs(frame.energy() + frame.constant - np.vdot(vector, matrix @ vector)) < 1e-12
     assert tn.ground_state(H, tn.DMRG(16), initial=neel(H.sites)).energy < np.vdot(vector, matrix @ vector).real
+
+
+def test_bonds_grow_and_levels_are_refined_without_filling_in_an_operator(engine, charged, monkeypatch):
+    listing = random_terms(np.random.default_rng(1), 7, 20, charged)
+    H, matrix = kept_sparse(mpo_of(spins(7, charged), listing)), matrix_of(7, listing)
+    monkeypatch.setattr(listed.ListedOperator, "suits", lambda *_: True)
+    monkeypatch.setattr(stacks, "SMALL_MATRIX", 0)
+    monkeypatch.setattr(stacks, "SPARSE_UP_TO", 0.3)
+    monkeypatch.setattr(SparseTensor, "filled", None)
+    psi = neel(H.sites)
+    run = tn.evolve(H, psi, [0, 0.02], tn.TDVP(0.002, max_bond=16))
+    assert distance(run.state, evolved(matrix, psi.to_dense(), -0.02j)) < 1e-4
+    found = tn.ground_state(H, tn.DMRG(16), initial=psi)
+    assert np.abs(np.linalg.eigvalsh(matrix) - found.energy).min() < 1e-9
 
 
 def test_ground_state_and_driven_evolution(loops, products):

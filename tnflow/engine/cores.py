@@ -22,6 +22,7 @@ T = TypeVar("T")
 WORK_FOR_A_THREAD = 4_000_000
 # One factorisation of this many multiply-adds gains from BLAS's threads.
 WORK_FOR_BLAS = 2e9
+PASS_COST = 12  # in multiply-adds, of reading and writing one number
 _RANKS_ON_THIS_NODE = "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE"
 
 
@@ -97,6 +98,21 @@ def in_team(function: Callable[[Any], T], jobs: Sequence[Any], costs: Sequence[f
     for future in started:
         future.result()
     return results
+
+
+def threads_for_vectors(vector: Any, count: int) -> int:
+    """How many threads a pass over `count` flat arrays like this one repays."""
+    return 1 if _team.size == 1 else threads_for(PASS_COST * count * vector.nbytes / 8)
+
+
+def in_slices(function: Callable[..., T], *vectors: Any) -> list[T]:
+    """function(*vectors) for flat arrays of one length, on a slice of them for each thread."""
+    if (threads := threads_for_vectors(vectors[0], len(vectors))) == 1:
+        return [function(*vectors)]
+    length = vectors[0].shape[0]
+    step = -(-length // threads)
+    parts = [slice(start, start + step) for start in range(0, length, step)]
+    return in_team(lambda part: function(*[v[part] for v in vectors]), parts, [1] * len(parts), len(parts))
 
 
 def by_blocks(function: Callable[..., T], weight: float, blocks: Sequence[Any], *others: Iterable[Any]) -> list[T]:

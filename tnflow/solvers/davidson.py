@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine import Array, Engine
+from ..engine.vectors import combined
 
 Operator = Callable[[Array], Array]  # returns a new array
 
@@ -41,15 +42,15 @@ def davidson(
         matrix = np.block([[matrix, column[:-1, None]], [column[None].conj()]])
         values, vectors = np.linalg.eigh(matrix)
         lowest = vectors[:, 0]
-        vector = _combined(engine, basis, lowest)
-        rest = _combined(engine, images, lowest)
+        vector = combined(engine, basis, lowest)
+        rest = combined(engine, images, lowest)
         engine.add_multiple(rest, -float(values[0]), vector)
         history.append(Iterate(float(values[0]), _project(engine, rest, avoid)))
         if history[-1].residual <= residual or len(history) >= max_products:
             break
         if len(basis) == MAX_BASIS:  # with the previous vector, a restart keeps the pace of conjugate gradients
             kept = np.linalg.qr(np.column_stack([lowest, np.append(previous, 0), vectors[:, 1]]))[0]
-            basis, images = ([_combined(engine, old, c) for c in kept.T] for old in (basis, images))
+            basis, images = ([combined(engine, old, c) for c in kept.T] for old in (basis, images))
             matrix, lowest = kept.conj().T @ matrix @ kept, kept.conj().T @ lowest
         previous, new = lowest, precondition(rest * (1 / history[-1].residual))
         for _ in range(2):
@@ -61,14 +62,6 @@ def davidson(
         basis.append(new)
         images.append(apply(new))
     return vector * (1 / _project(engine, vector, ())), history
-
-
-def _combined(engine: Engine, vectors: Sequence[Array], coefficients: np.ndarray) -> Array:
-    first, *others = coefficients.tolist()  # Python numbers keep the vectors' dtype
-    total = vectors[0] * first
-    for c, v in zip(others, vectors[1:]):
-        engine.add_multiple(total, c, v)
-    return total
 
 
 def _project(engine: Engine, vector: Array, orthonormal: Sequence[Array]) -> float:

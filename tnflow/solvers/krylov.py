@@ -16,6 +16,8 @@ import scipy.linalg
 from scipy.linalg.lapack import dstev
 
 from ..engine import Array, Engine
+from ..engine.cores import threads_for_vectors
+from ..engine.vectors import add_and_measure, combined
 
 Operator = Callable[[Array], Array]  # returns a new array, which the solver overwrites
 
@@ -38,19 +40,22 @@ class _Basis:
         """Apply the operator once more. False means that the space is invariant."""
         vectors, vdot, add = self.vectors, self.engine.xp.vdot, self.engine.add_multiple
         w = self.apply(vectors[-1])
-        overlaps = []
-        if self.hermitian:  # Lanczos
-            if self.below:
-                add(w, -self.below[-1], vectors[-2])
-            against = vectors[-1:]
-        else:  # Arnoldi
-            against = vectors
-        for v in against:
-            overlaps.append(vdot(v, w))
-            add(w, -overlaps[-1], v)
-        for v in avoid:
-            add(w, -vdot(v, w), v)
-        *above, alpha, square = self.engine.read(*overlaps, vdot(w, w))
+        overlaps, against = [], vectors[-1:] if self.hermitian else vectors  # Lanczos or Arnoldi
+        waiting = [(-self.below[-1], vectors[-2])] if self.hermitian and self.below else []
+        if threads_for_vectors(w, 2) > 1:  # the same, with each sum and the next overlap in one pass
+            for v in *against, *avoid, w:
+                overlaps += add_and_measure(self.engine, w, waiting, [v])
+                waiting = [(-overlaps[-1], v)]
+            *above, alpha, square = *overlaps[: len(against)], overlaps[-1]
+        else:
+            if waiting:
+                add(w, *waiting[0])
+            for v in against:
+                overlaps.append(vdot(v, w))
+                add(w, -overlaps[-1], v)
+            for v in avoid:
+                add(w, -vdot(v, w), v)
+            *above, alpha, square = self.engine.read(*overlaps, vdot(w, w))
         beta = math.sqrt(square.real)
         if not math.isfinite(beta):
             raise FloatingPointError("a product with H gave NaN or overflowed; check the size of its couplings")
@@ -65,11 +70,7 @@ class _Basis:
         return True
 
     def combine(self, coefficients: np.ndarray) -> Array:
-        first, *rest = coefficients.tolist()  # Python numbers keep the vectors' dtype
-        result = self.vectors[0] * first
-        for c, v in zip(rest, self.vectors[1:]):
-            self.engine.add_multiple(result, c, v)
-        return result
+        return combined(self.engine, self.vectors, coefficients)
 
 
 def _tridiagonal_eigh(diagonal: Sequence[complex], below: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:

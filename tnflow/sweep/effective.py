@@ -133,7 +133,7 @@ class Effective:
             in_pieces = (width or work >= BOND_PIECES_FROM) and not _bound_by_launches(centre, left.shape[0])
             pieces = term.structure.pieces(first, width, tier) if in_pieces else None
             if pieces is None:
-                sites = [term.structure.site_tensors[site] for site in range(first, first + width)]
+                sites = [term.structure.filled(site) for site in range(first, first + width)]
                 self._add(coefficient, WHOLE[width], left, right, *sites)
                 continue
             for side, site in ((-1, first), (+1, first + width - 1)) if width else ():

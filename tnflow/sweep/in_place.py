@@ -18,6 +18,7 @@ import numpy as np
 
 from ..engine import Array, Engine
 from ..engine.tables import ABSENT, Boxes, Products
+from ..engine.vectors import converted
 from ..tensor.cells import Cells, cells_of, transposed
 from ..tensor.inexact import Part
 from ..tensor.legs import Layout, Sectors
@@ -103,14 +104,14 @@ class InPlaceProduct:
         tables = [self._table, *(self._stages.tables if self._stages else ())]
         return sum([int(table.multiply_adds().sum()) for table in tables])
 
-    def in_single(self, converted: dict[int, Array], dtype: Any) -> InPlaceProduct:
-        """`converted` holds the tiles that another tier has converted already."""
+    def in_single(self, known: dict[int, Array], dtype: Any) -> InPlaceProduct:
+        """`known` holds the tiles that another tier has converted already."""
         for tiles in self._left, self._right:
-            if id(tiles) not in converted:
-                converted[id(tiles)] = self._engine.xp.astype(tiles, dtype)
+            if id(tiles) not in known:
+                known[id(tiles)] = converted(self._engine, tiles, dtype)
         factors = self._table.factors
         table = self._table._replace(factors=factors.astype("F" if factors.dtype.kind == "c" else "f"))
-        return InPlaceProduct(self._engine, table, converted[id(self._left)], converted[id(self._right)], self._stages)
+        return InPlaceProduct(self._engine, table, known[id(self._left)], known[id(self._right)], self._stages)
 
 
 def _packed(packing: Packing | PiecewisePacking, environment: Tensor) -> tuple[Array, Callable[[], np.ndarray]]:
@@ -138,9 +139,9 @@ class InPlaceHamiltonian:
         ]
 
     def parts(self, coefficient: complex) -> list[Part]:
-        converted: dict[int, Array] = {}
+        known: dict[int, Array] = {}
         return [
-            Part(coefficient, product, gain, partial(product.in_single, converted))
+            Part(coefficient, product, gain, partial(product.in_single, known))
             for product, gain in zip(self.products, self._gains())
         ]
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..chain.operators.form import OperatorForm
 from ..tensor.legs import Layout, Leg, wrap
+from ..tensor.sparse import SparseTensor
 from ..tensor.stacks import Channels
-from ..tensor.tensor import Tensor, upload
 from .alike import AlikeSites
 from .terms import ROUNDING, Elements, Terms, block_terms, site_terms
 
@@ -22,13 +22,13 @@ LONG_CHAIN, LOADING_REPAID_FROM = 16, 10_000
 PAIRS_FOR_EACH_STATE = 6
 MOST_STATES = 4096
 COPY_COST = 40  # in multiply-adds, of the copies that a graph makes for each channel and entry
-HOST_TASK_COST = 20_000  # the same, of a task in a list of BLAS calls
+HOST_TASK_COST = 10_000  # the same, of a task in a list of BLAS calls
 
 _channels = functools.lru_cache(maxsize=256)(Channels)
 
 
-class ListedOperator(Sequence[Tensor]):
-    """As a sequence, the site tensors, with the blocks that charge allows filled in."""
+class ListedOperator(Sequence[Any]):
+    """As a sequence, the site tensors by their non-zero entries."""
 
     def __init__(self, form: OperatorForm, bonds: list[Leg]) -> None:
         self._form, self._bonds, self._sites, self._is_sparse = form, bonds, form.sites, form.is_sparse
@@ -36,7 +36,7 @@ class ListedOperator(Sequence[Tensor]):
         self.shared = self._alike.shared
         self._own_elements = functools.lru_cache(4 if form.is_sparse else None)(self._elements)
         self._in_tiers, self.site_terms = self.shared(self._block_terms, blocks=True), self.shared(self._site_terms)
-        self._is_thin, self._filled = self.shared(self._joins_few, blocks=True), functools.lru_cache(3)(self._whole)
+        self._is_thin, self._latest = self.shared(self._joins_few, blocks=True), functools.lru_cache(3)(self._whole)
 
     def elements(self, site: int) -> Elements:
         return self._own_elements(self._alike.model(site))
@@ -50,18 +50,15 @@ class ListedOperator(Sequence[Tensor]):
         return len(self._sites)
 
     def __getitem__(self, site: Any) -> Any:
-        return self._filled(range(len(self))[site])
+        return self._latest(range(len(self))[site])
 
-    def _whole(self, site: int) -> Tensor:
+    def _whole(self, site: int) -> SparseTensor:
         return self.tensor(self.elements(site), site, *self._bonds[site : site + 2])
 
-    def tensor(self, w: Elements, site: int, left: Leg, right: Leg) -> Tensor:
-        """With the legs of `operator_tensor`, and no dense array in between."""
+    def tensor(self, w: Elements, site: int, left: Leg, right: Leg) -> SparseTensor:
+        """With the legs of `operator_tensor`."""
         physical = self._sites.legs[site]
-        layout = Layout((left, physical, physical.dual, right.dual), 2, self._sites.moduli)
-        data = np.zeros(layout.size, w.values.dtype)
-        data[layout.positions(w.left * physical.dim + w.out, w.into * right.dim + w.right)] = w.values
-        return Tensor(upload(self._form.engine, data), layout, self._form.engine)
+        return SparseTensor((left, physical, physical.dual, right.dual), w[:4], w.values, self._form.engine)
 
     @functools.cached_property
     def _weights(self) -> list[np.ndarray]:

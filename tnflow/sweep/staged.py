@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ..engine.cores import PASS_COST
 from ..engine.tables import ABSENT, TASK_COST, Products
 
-PASS_COST = 12  # in multiply-adds, of reading and writing one number
 MOST_VECTORS = 40  # that an intermediate may be as large as
 
 

@@ -90,8 +90,12 @@ class Structure:
 
     @property
     def site_tensors(self) -> Sequence[Tensor]:
-        """Those of a wide MPO are made when they are asked for, and not kept."""
+        """Those of a wide MPO are sparse, and made when they are asked for."""
         return self._listed if self._form.is_sparse else self._form.site_tensors
+
+    def filled(self, site: int) -> Tensor:
+        """A site tensor for a graph that is bound."""
+        return self._listed[site].filled(2) if self._form.is_sparse else self._form.site_tensors[site]
 
     @property
     def left_norms(self) -> list[np.ndarray]:
@@ -214,7 +218,7 @@ class Structure:
             right = self._tensor(basis.T, leg, self._bonds[first + 2].dual)
             yield Piece(REACHING_FROM_RIGHT, None, right, (self._tensor(rest, leg.dual, *legs),))
 
-    def _leaving(self, site: int, direction: int) -> Tensor | None:
+    def _leaving(self, site: int, direction: int) -> Any:
         """W with only the open channels ahead, each weighted by the norm of the operator still to come."""
         ahead = self._charges[site + (direction > 0)][1:-1]
         if not len(ahead):
@@ -222,7 +226,9 @@ class Structure:
         w, leg = self._listed.elements(site), Leg.of(ahead, self._sites.moduli)
         if direction > 0:  # the right operators have norm 1
             w = w.where((w.right > 0) & (w.right <= len(ahead)))
-            return self._listed.tensor(w._replace(right=w.right - 1), site, self._bonds[site], leg)
-        w = w.where((w.left > 0) & (w.left <= len(ahead)))
-        w = w._replace(left=w.left - 1, values=w.values * self.left_norms[site][w.left])
-        return self._listed.tensor(w, site, leg, self._bonds[site + 1])
+            tensor = self._listed.tensor(w._replace(right=w.right - 1), site, self._bonds[site], leg)
+        else:
+            w = w.where((w.left > 0) & (w.left <= len(ahead)))
+            w = w._replace(left=w.left - 1, values=w.values * self.left_norms[site][w.left])
+            tensor = self._listed.tensor(w, site, leg, self._bonds[site + 1])
+        return tensor if self._form.is_sparse else tensor.filled(2)

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engine import Array, Engine
+from ..engine.vectors import converted
 from .graph import Graph
 from .tensor import Tensor
 
@@ -61,7 +62,7 @@ class InexactSum:
     """For vectors of norm 1, in double precision."""
 
     def __init__(self, parts: Sequence[Part], engine: Engine, is_complex: bool = True) -> None:
-        self._xp, self._double = engine.xp, engine.complex if is_complex else engine.real
+        self._engine, self._double = engine, engine.complex if is_complex else engine.real
         self._single = engine.upload(np.zeros(0, np.complex64 if is_complex else np.float32)).dtype
         # The states of low energy that Krylov vectors hold gain more than the mean.
         gains = [2 * abs(part.coefficient) * part.gain for part in parts]
@@ -100,15 +101,12 @@ class InexactSum:
         return partial(self._apply_in_single, terms), SINGLE_ERROR * math.hypot(*[gain for gain, _ in self._parts])
 
     def _apply_in_single(self, terms: Sequence[tuple[complex, int]], vector: Array) -> Array:
-        xp, scale, known = self._xp, SINGLE_SIZE / self._largest, self._in_single
+        engine, scale, known = self._engine, SINGLE_SIZE / self._largest, self._in_single
         with np.errstate(under="ignore"):
             for _, k in terms:
                 if k not in known:
                     known[k] = self._parts[k][1].in_single(self._single)
-            vector = xp.astype(vector, self._single)
-            vector *= scale
+            vector = converted(engine, vector, self._single, scale)
             product = apply_sum([(c, known[k]) for c, k in terms], vector)
         del vector
-        product = xp.astype(product, self._double)
-        product *= 1 / scale
-        return product
+        return converted(engine, product, self._double, 1 / scale)

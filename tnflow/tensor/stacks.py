@@ -24,6 +24,22 @@ SMALL_MATRIX = 4096  # entries
 SPARSE_UP_TO = 0.1  # the share of non-zero entries
 
 
+def matrix_of(values: np.ndarray, where: tuple[np.ndarray, np.ndarray], shape: tuple[int, int]) -> Any:
+    """Sparse, unless it is small or rather full."""
+    if shape[0] * shape[1] > max(SMALL_MATRIX, len(values) / SPARSE_UP_TO):
+        return scipy.sparse.csr_array((values, where), shape)
+    matrix = np.zeros(shape, values.dtype)
+    matrix[where] = values
+    return matrix
+
+
+def on_engine(engine: Engine, matrix: Any) -> Any:
+    """For `Engine.combine_rows`: in the engine's precision, and left on the host if it is sparse."""
+    if isinstance(matrix, np.ndarray):
+        return upload(engine, matrix)
+    return matrix.tocsr().astype(engine.host_complex if matrix.dtype.kind == "c" else engine.host_real, copy=False)
+
+
 class Channels:
     """The channels of an environment's first leg, sorted into kinds of one charge."""
 
@@ -75,11 +91,7 @@ class Stacks:
                 height += count
             rows, chosen, values = map(np.concatenate, zip(*parts))
             shape, where = (height, channels.sizes[kind]), (rows, channels.rank[chosen])
-            if shape[0] * shape[1] > max(SMALL_MATRIX, len(values) / SPARSE_UP_TO):
-                self._matrices.append(scipy.sparse.csr_array((values, where), shape))
-            else:
-                self._matrices.append(np.zeros(shape, values.dtype))
-                self._matrices[-1][where] = values
+            self._matrices.append(matrix_of(values, where, shape))
         self.totals = np.array([matrix.shape[0] for matrix in self._matrices], np.int64)
         # The stacks in the order of their rows, with the kind of each among the channels, and where each kind begins.
         self.channels, self.order = channels, np.array([k for numbers in members.values() for k in numbers], np.int64)
@@ -90,14 +102,8 @@ class Stacks:
         self._typed: dict[Any, list[Any]] = {}
 
     def matrices(self, engine: Engine, transpose: bool) -> list[Any]:
-        """In the engine's precision: on the engine if dense, and on the host if sparse."""
         if (engine, transpose) not in self._typed:
-            self._typed[engine, transpose] = [
-                upload(engine, m)
-                if isinstance(m, np.ndarray)
-                else m.tocsr().astype(engine.host_complex if m.dtype.kind == "c" else engine.host_real, copy=False)
-                for m in (m.T if transpose else m for m in self._matrices)
-            ]
+            self._typed[engine, transpose] = [on_engine(engine, m.T if transpose else m) for m in self._matrices]
         return self._typed[engine, transpose]
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -25,6 +26,7 @@ THREADS_FROM = 200
 
 # SciPy brings a second BLAS, whose threads would fight NumPy's, so it only ever runs on one thread.
 _AXPY = {np.dtype(t): blas.get_blas_funcs("axpy", dtype=t) for t in "fdFD"}
+_VDOT = {np.dtype(t): blas.get_blas_funcs("dot" if t.islower() else "dotc", dtype=t) for t in "fdFD"}
 _PIVOTED_QR = {np.dtype(t): lapack.get_lapack_funcs(("geqp3", "orgqr"), dtype=t) for t in "fdFD"}
 _QR = {np.dtype(t): lapack.get_lapack_funcs(("geqrf", "orgqr"), dtype=t) for t in "fdFD"}
 _SVD = {np.dtype(t): lapack.get_lapack_funcs("gesdd", dtype=t) for t in "fdFD"}
@@ -50,6 +52,10 @@ def _loops() -> Any:
         warnings.warn(f"numba is installed but cannot be used ({error}), so runs with charges are slower", stacklevel=2)
         return None
     return tnflow_numpy_loops
+
+
+def _matmul(left: np.ndarray, right: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    return left.dot(right) if left.ndim == 2 == right.ndim and out is None else np.matmul(left, right, out=out)
 
 
 def _product_cost(job: Any) -> float:
@@ -112,6 +118,16 @@ def _small_qr(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return q, q.conj().T.dot(block)  # sooner than cutting out the triangle
 
 
+def _upper_triangle(rows: int, columns: int) -> np.ndarray:
+    """A mask, in LAPACK's order."""
+    return (_lower_triangle(1 << columns.bit_length())[:columns, :rows]).T
+
+
+@lru_cache(maxsize=8)
+def _lower_triangle(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool)
+
+
 class _PivotedQr:
     """Forming Q costs half as much as factorising, so it waits until its needed columns are known."""
 
@@ -119,8 +135,9 @@ class _PivotedQr:
         factorise, self._form_q = _PIVOTED_QR[block.dtype]
         self._work = 34 * (max(block.shape) + 1)
         self._packed, _, self._reflectors, _ = _checked(*factorise(block, lwork=self._work))
-        squares = np.abs(self._packed[: min(block.shape)]) ** 2
-        norms = np.sqrt(squares[:, ::-1].cumsum(axis=1)[:, ::-1].diagonal())  # of the rows of R, the upper triangle
+        rows = self._packed[: len(self._reflectors)]
+        triangle = rows * _upper_triangle(*rows.shape)  # R
+        norms = np.sqrt(np.vecdot(triangle, triangle).real)
         self._order = (-norms).argsort(kind="stable")
         self.norms = norms[self._order]
 
@@ -130,16 +147,21 @@ class _PivotedQr:
         q, _ = _checked(
             *self._form_q(self._packed[:, :end], self._reflectors[:end], lwork=self._work, overwrite_a=True)
         )
-        return q[:, chosen]
+        return q.T.take(chosen, axis=0).T
 
 
 class NumpyEngine(Engine):
-    mixed_from, on_host = 400_000, True
+    gram_from, mixed_from, on_host = 16, 400_000, True
     matmul_into = staticmethod(np.ndarray.dot)  # type: ignore[assignment]  # a third of matmul's overhead
 
     def __init__(self, name: str, precision: str) -> None:
         super().__init__(name, precision)
         np.empty(REUSED_BYTES, np.uint8)
+        # autoray's wrappers of these take longer than the work on a small array. Its own namespace is shared.
+        self.xp = copy.copy(self.xp)
+        self.xp.zeros, self.xp.empty = partial(np.zeros, dtype=self.real), partial(np.empty, dtype=self.real)
+        self.xp.astype, self.xp.matmul = (lambda array, dtype: array.astype(dtype)), _matmul
+        self.xp.transpose = lambda array, *axes: array.transpose(*axes)
 
     def upload(self, array: np.ndarray) -> Array:
         return array
@@ -167,8 +189,10 @@ class NumpyEngine(Engine):
         return self.reveal_leading(blocks, sum(map(len, blocks)))
 
     def reveal_leading(self, blocks: Sequence[Array], count: int) -> list[tuple[Array, Array]]:
-        with one_blas_thread():
+        with nullcontext() if is_held() else one_blas_thread():
             factors = by_blocks(_PivotedQr, 6, blocks)
+            if len(factors) == 1:
+                return [(factors[0].columns(count), factors[0].norms)]
             least = np.sort(np.concatenate([qr.norms for qr in factors]))[-count:][0]
             return shared(
                 lambda qr: (qr.columns(int(np.count_nonzero(qr.norms >= least)) or 1), qr.norms),
@@ -226,6 +250,15 @@ class NumpyEngine(Engine):
             _AXPY[total.dtype](vector, total, len(total), factor)
         else:
             add_long_multiple(total, factor, vector)
+
+    def lanczos_step(self, product: Array, last: Array, beta: float, before: Array) -> tuple[float, float]:
+        if not (is_held() and product.flags.c_contiguous):
+            return super().lanczos_step(product, last, beta, before)
+        axpy, vdot, size = _AXPY[product.dtype], _VDOT[product.dtype], len(product)
+        if beta:
+            axpy(before, product, size, -beta)
+        axpy(last, product, size, -(overlap := vdot(last, product)))
+        return overlap.real, vdot(product, product).real
 
     def blockwise(self) -> AbstractContextManager[Any]:
         return sharing_cores()

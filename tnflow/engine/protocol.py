@@ -166,6 +166,17 @@ class Engine:
         """total += factor × vector, for flat arrays and a Python number or zero-dimensional array."""
         total += factor * vector
 
+    def lanczos_step(self, product: Array, last: Array, beta: float, before: Array) -> tuple[float, float]:
+        """Takes beta × `before` out of the flat `product`, in place, and then its part along the unit vector `last`.
+
+        Returns the real part of that overlap, and the squared norm that is left.
+        """
+        if beta:
+            self.add_multiple(product, -beta, before)
+        self.add_multiple(product, -(overlap := self.xp.vdot(last, product)), last)
+        alpha, square = self.read(overlap, self.xp.vdot(product, product))
+        return alpha.real, square.real
+
     def scope(self, block_size: int) -> AbstractContextManager[Any]:
         """Entered around all work, on matrices of about `block_size` rows: the place to set threads or device."""
         return nullcontext()

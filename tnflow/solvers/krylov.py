@@ -9,7 +9,7 @@ from __future__ import annotations
 import cmath
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -38,9 +38,29 @@ class _Basis:
 
     def grow(self, avoid: Sequence[Array] = ()) -> bool:
         """Apply the operator once more. False means that the space is invariant."""
-        vectors, vdot, add = self.vectors, self.engine.xp.vdot, self.engine.add_multiple
+        vectors, below = self.vectors, self.below
         w = self.apply(vectors[-1])
-        overlaps, against = [], vectors[-1:] if self.hermitian else vectors  # Lanczos or Arnoldi
+        if self.hermitian and not avoid and threads_for_vectors(w, 2) == 1:
+            beta, before = (below[-1], vectors[-2]) if below else (0.0, w)
+            alpha, square = self.engine.lanczos_step(w, vectors[-1], beta, before)
+        else:
+            alpha, square = self._orthogonalise(w, avoid)
+        beta = math.sqrt(square)
+        if not beta < math.inf:
+            raise FloatingPointError("a product with H gave NaN or overflowed; check the size of its couplings")
+        self.diagonal.append(alpha)
+        below.append(beta)
+        self.scale = scale = max(self.scale, abs(alpha), beta)
+        if beta <= 4 * self.engine.eps * scale:
+            return False
+        w *= 1 / beta
+        vectors.append(w)
+        return True
+
+    def _orthogonalise(self, w: Array, avoid: Sequence[Array]) -> tuple[Any, float]:
+        """In place. Returns the overlap with the last vector, and the squared norm that is left."""
+        vectors, vdot, add, overlaps = self.vectors, self.engine.xp.vdot, self.engine.add_multiple, []
+        against = vectors[-1:] if self.hermitian else vectors  # Lanczos or Arnoldi
         waiting = [(-self.below[-1], vectors[-2])] if self.hermitian and self.below else []
         if threads_for_vectors(w, 2) > 1:  # the same, with each sum and the next overlap in one pass
             for v in *against, *avoid, w:
@@ -56,18 +76,8 @@ class _Basis:
             for v in avoid:
                 add(w, -vdot(v, w), v)
             *above, alpha, square = self.engine.read(*overlaps, vdot(w, w))
-        beta = math.sqrt(square.real)
-        if not math.isfinite(beta):
-            raise FloatingPointError("a product with H gave NaN or overflowed; check the size of its couplings")
-        self.diagonal.append(alpha.real if self.hermitian else alpha)
-        self.below.append(beta)
         self.above.append(above)
-        self.scale = max(self.scale, abs(alpha), beta)
-        if beta <= 4 * self.engine.eps * self.scale:
-            return False
-        w *= 1 / beta
-        vectors.append(w)
-        return True
+        return alpha.real if self.hermitian else alpha, square.real
 
     def combine(self, coefficients: np.ndarray) -> Array:
         return combined(self.engine, self.vectors, coefficients)
@@ -122,7 +132,7 @@ def lowest_eigenpair(
             invariant = not basis.grow(against)
             products += 1
             values, vectors = _tridiagonal_eigh(basis.diagonal, basis.below)
-            reached = basis.below[-1] * abs(vectors[-1, 0])
+            reached = basis.below[-1] * abs(vectors.item(-1, 0))
             if error:
                 moved = float(np.linalg.norm(vectors[1:, 0]))
                 too_rough, reached = reached < moved * error or invariant, math.hypot(reached, moved * error)
@@ -198,21 +208,21 @@ def exponential(
 
 def _advance(basis: _Basis, z: complex, tol: float, unitary: bool, slack: Slack | None) -> tuple[float, _Small]:
     """Grow the basis until it holds exp(z H) v. Returns the part of z that was reached, and the result."""
-    length, bound, width = abs(z), 1.0, 0.0
+    length, bound, width, diagonal, below = abs(z), 1.0, 0.0, basis.diagonal, basis.below
     for size in range(1, MAX_BASIS + 1):
         if slack:  # this product enters the result with a weight of at most `bound` × |z| / size
             basis.apply = slack.within(slack.error / max(length * min(1.0, bound / size), 1e-100))
         if not basis.grow():
             return 1.0, _solve(basis, z)._replace(leak=0.0)
         # The product of |z| β_j / j is free, and bounds the error of a unitary step.
-        bound *= length * basis.below[-1] / size
-        width = max(width, basis.below[-1], abs(basis.diagonal[-1] - basis.diagonal[0]))
+        bound *= length * below[-1] / size
+        width = max(width, below[-1], abs(diagonal[-1] - diagonal[0]))
         if unitary:
             # The newest vector is used too, with a guessed diagonal entry, which gains one order.
             expected = bound * min(1.0, length * width / (size + 1)) if size > 2 else bound
             if expected <= tol:
-                values, vectors = _tridiagonal_eigh([*basis.diagonal, basis.diagonal[-1]], basis.below)
-                return 1.0, _Small(vectors @ (np.exp(z * values) * vectors[0]), 0.0, expected, 1.0)
+                values, vectors = _tridiagonal_eigh([*diagonal, diagonal[-1]], below)
+                return 1.0, _Small(vectors.dot(np.exp(z * values) * vectors[0]), 0.0, expected, 1.0)
         if bound <= 10 * tol or (size >= 12 and size % 3 == 0):
             small = _solve(basis, z)
             if small.leak <= tol:

@@ -51,7 +51,11 @@ class _ByChannel(Environments):
         """Successive blocks of a sweep share one side, so the latest fold of each side is kept."""
         environment = self.behind(site, -side)
         if side not in self._folds or self._folds[side][0] is not environment:
-            self._folds[side] = environment, FOLD[side](environment, self._structure.fold(site, side))
+            ending = self._structure.fold(site, side)
+            self._folds[side] = (
+                environment,
+                FOLD[side](environment, ending.as_complex() if environment.is_complex else ending),
+            )
         return self._folds[side][1]
 
     def _extended(self, environment: Tensor, site: int, direction: int) -> Tensor:
@@ -120,11 +124,12 @@ class Effective:
         self._centre, self._is_complex = centre, centre.is_complex
         self._graphs: list[tuple[complex, Any, Graph, list[Tensor]]] = []
         self._tables: list[tuple[complex, InPlaceHamiltonian]] = []
-        work = centre.layout.product_cost
+        self._most_work, work = 0.0, centre.layout.product_cost
         tier = 1 << int(max(3, TIER_WORK / work)).bit_length() if tiered and 32 * work > TIER_WORK else None
         folded: dict[int, Tensor] = {}
         for coefficient, term in terms:
             left, right = term.by_channel.left(first), term.by_channel.right(first + width)
+            self._most_work += 4 * left.layout.shape[0] * work
             if term.structure.suits_tables(first, width, centre.layout):
                 listed = term.structure.block_terms(first, width, tier)
                 table = InPlaceHamiltonian(listed, self._typed(left), self._typed(right), centre)
@@ -153,12 +158,16 @@ class Effective:
         return tensor.as_complex() if self._is_complex else tensor
 
     def _add(self, coefficient: complex, graph: Graph, *constants: Tensor) -> None:
-        typed = list(map(self._typed, constants))
+        typed = [tensor.as_complex() for tensor in constants] if self._is_complex else list(constants)
         self._graphs.append((coefficient, graph.bind(*typed, self._centre), graph, typed))
 
     @property
     def multiply_adds(self) -> int:
         return sum([bound.multiply_adds for _, bound in self._terms])
+
+    def _costs(self, multiply_adds: float) -> bool:
+        """Whether a product takes at least so many. Counting them would be much of a small block's time."""
+        return self._most_work >= multiply_adds and self.multiply_adds >= multiply_adds
 
     def __call__(self, vector: Array) -> Array:
         return apply_sum(self._terms, vector)
@@ -166,7 +175,7 @@ class Effective:
     def inexact(self) -> InexactSum | None:
         """The same operator with a choice of accuracy, if its products are large enough for that to pay."""
         engine = self._centre.engine
-        if engine.mixed_from is None or engine.precision != "double" or self.multiply_adds < engine.mixed_from:
+        if engine.mixed_from is None or engine.precision != "double" or not self._costs(engine.mixed_from):
             return None
         parts = [
             Part(c, bound, graph_gain(graph, constants), partial(bound.astype, engine.xp))
@@ -177,5 +186,5 @@ class Effective:
 
     def rough(self) -> tuple[Product, float] | None:
         """For `lowest_eigenpair`: the operator in single precision and its error, if the block is large enough."""
-        inexact = self.inexact() if self.multiply_adds >= ROUGH_FROM else None
+        inexact = self.inexact() if self._costs(ROUGH_FROM) else None
         return inexact and inexact.in_single()

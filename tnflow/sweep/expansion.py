@@ -27,7 +27,7 @@ from ..tensor.tensor import Tensor, upload
 from .frame import Frame
 from .halves import levels_behind
 
-_HALF_APPLY_PAIR = {+1: Graph("AwB, BstC, wusx -> Au|xtC"), -1: Graph("CxD, BstC, wvtx -> wBs|vD")}
+_HALF_APPLY_PAIR = {+1: Graph("wAB, BstC, wusx -> Au|xtC"), -1: Graph("xCD, BstC, wvtx -> wBs|vD")}
 # A block state with a smaller amplitude outside the basis counts as held already.
 _HELD = 1e-2
 _MOST_CHARGE_STEPS = 9  # none, and all that one electron site can make
@@ -55,7 +55,7 @@ class Expansion:
         frame, (term,) = self._frame, self._frame.terms
         site, candidates = frame.centre - direction, []
         if (leaving := term.structure.leaving(site, direction)) is not None:
-            candidates.append(_HALF_APPLY_PAIR[direction](term.environments.behind(site, direction), pair, leaving))
+            candidates.append(_HALF_APPLY_PAIR[direction](term.by_channel.behind(site, direction), pair, leaving))
         for other in frame.overlaps:
             weighted = other.operator[site].scaled(frame.scale)
             candidates.append(HALF_APPLY[direction](other.behind(site, direction), other.ket[site], weighted))

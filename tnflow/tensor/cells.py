@@ -103,9 +103,9 @@ def transposed(matrices: np.ndarray) -> tuple[np.ndarray, Boxes]:
 
 
 def has_cells(layout: Layout) -> bool:
-    first, *physical, last = layout.legs
-    few = math.prod([leg.dim for leg in physical]) <= MOST_STATES
-    return bool(layout.size) and few and not (first.sectors.recur or last.sectors.recur)
+    if not layout.size or layout.legs[0].sectors.recur or layout.legs[-1].sectors.recur:
+        return False
+    return math.prod(layout.shape[1:-1]) <= MOST_STATES
 
 
 def same_cells(source: Layout, target: Layout) -> Boxes:

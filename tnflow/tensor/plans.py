@@ -41,9 +41,10 @@ class Plan(NamedTuple):
     def run(self, operands: list[Array]) -> Array:
         """Consumes the list, so that each intermediate is freed as soon as it is used."""
         for left, right, read_left, read_right, multiply, _ in self.stages:
-            operands[left], operands[right] = read_left(operands[left]), read_right(operands[right])
-            operands.append(multiply(operands[left], operands[right]))
+            a, b = read_left(operands[left]), read_right(operands[right])
             operands[left] = operands[right] = None
+            operands.append(multiply(a, b))
+            del a, b
         return self.finish(operands[-1])
 
     def bind(self, constants: list[Array]) -> Bound:
@@ -65,12 +66,13 @@ class Plan(NamedTuple):
         return Bound(chain, self.finish, work)
 
 
-class Bound(NamedTuple):
+class Bound:
     """What is left of a plan once all its operands but the last are fixed."""
 
-    chain: list[Link]
-    finish: Callable[[Array], Array]
-    multiply_adds: int
+    __slots__ = ("chain", "finish", "multiply_adds")
+
+    def __init__(self, chain: list[Link], finish: Callable[[Array], Array], multiply_adds: int) -> None:
+        self.chain, self.finish, self.multiply_adds = chain, finish, multiply_adds
 
     def __call__(self, x: Array) -> Array:
         for read, multiply, a, b in self.chain:
@@ -86,7 +88,8 @@ class Bound(NamedTuple):
                 return dtype, [xp.astype(block, dtype) for block in constant[1]]
             return None if constant is None else xp.astype(constant, dtype)
 
-        return self._replace(chain=[(read, multiply, cast(a), cast(b)) for read, multiply, a, b in self.chain])
+        chain = [(read, multiply, cast(a), cast(b)) for read, multiply, a, b in self.chain]
+        return Bound(chain, self.finish, self.multiply_adds)
 
 
 def _dense_reader(xp: Any, reading: Reading, sizes: dict[str, int]) -> Callable[[Array], Array]:

@@ -15,6 +15,7 @@ from .plans import Plan, plan_cache, shared_plans
 from .reorder import Reorder
 
 SHARED_UP_TO = 2048  # entries of a tensor whose transposition costs less than its planning
+KEPT_COMPLEX_UP_TO = 512  # the small pieces of a real H are asked for as complex ones in every update
 USE_SZ = "call to_sz() on the state, and on H, first"
 # Amplitudes of paths have the shape of components, so whatever takes them for such is stopped here.
 NO_COMPONENTS = f"this needs the components of spin, which conserve='S' does not keep; {USE_SZ}"
@@ -34,10 +35,11 @@ def stored_part(array: np.ndarray, layout: Layout) -> np.ndarray:
 class Tensor:
     """Never changed in place, so tensors and their data are shared freely."""
 
-    __slots__ = ("__weakref__", "data", "engine", "layout")
+    __slots__ = ("__weakref__", "_as_complex", "data", "engine", "layout")
 
     def __init__(self, data: Array, layout: Layout, engine: Engine) -> None:
         self.data, self.layout, self.engine = data, layout, engine
+        self._as_complex: Tensor | None = None
 
     @staticmethod
     def from_dense(array: np.ndarray, legs: Sequence[Leg], split: int, engine: Engine) -> Tensor:
@@ -102,7 +104,12 @@ class Tensor:
         return _from_host(self.engine.download(self.data), self.layout, engine)
 
     def as_complex(self) -> Tensor:
-        return self if self.is_complex else self.like(self.engine.xp.astype(self.data, self.engine.complex))
+        if self._as_complex is not None or self.data.dtype == self.engine.complex:
+            return self._as_complex or self
+        promoted = self.like(self.engine.xp.astype(self.data, self.engine.complex))
+        if self.layout.size <= KEPT_COMPLEX_UP_TO:
+            self._as_complex = promoted
+        return promoted
 
     def conj(self) -> Tensor:
         return Tensor(self.data.conj(), self.layout.dual, self.engine)

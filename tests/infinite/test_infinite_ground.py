@@ -11,6 +11,13 @@ from tnflow import models
 AXES = "Sx", "Sy", "Sz"
 
 
+@pytest.fixture(autouse=True)
+def rivals_only_where_they_matter(request, monkeypatch):
+    """They would double the time of a tiny search."""
+    if not (request.node.get_closest_marker("long") or "minimum" in request.node.name):
+        monkeypatch.setattr("tnflow.control.infinite_doubts.RIVAL_BONDS", {})
+
+
 def ising_energy(g):
     return -2 / np.pi * (1 + g) * ellipe(4 * g / (1 + g) ** 2)
 
@@ -281,6 +288,59 @@ def test_a_crystal_of_period_three_names_its_cell():
     with pytest.warns(tn.AccuracyWarning) as caught:
         tn.ground_state(h.to_mpo(), tn.DMRG(8, max_sweeps=4))
     assert "use a cell of 3 sites" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(("cell", "advice"), [(1, "use a cell of 2 sites"), (2, "another seed")])
+def test_a_converged_uniform_minimum_warns(cell, advice):
+    """Néel order gains 0.05 per site on the state with all Sz = 0, but only a drop of over 20 sites gains at all."""
+    h = tn.OpSum(tn.infinite(tn.spin(cell, 1)))
+    for i in range(cell):
+        h.add(1, "Sz", i, "Sz", i + 1)
+    h.add_each(1, np.diag([0.95, 0, 0.95]) + 0.1 * h.sites[0].operator("Sx"))
+    with pytest.warns(tn.AccuracyWarning, match=f"found the energy -0.05.*{advice}"):
+        ground = tn.ground_state(h.to_mpo(), tn.DMRG(8), initial=tn.product_state(h.sites, "zero"))
+    assert ground.converged
+    assert ground.energy == pytest.approx(-0.01 / 0.95, abs=1e-4)
+
+
+@pytest.mark.long
+def test_a_period_of_four_that_the_bond_blurs_is_still_named():
+    bonds = tn.infinite(1)
+    H = models.transverse_ising(bonds + bonds.neighbours(2), [1, -0.6], 0.1).to_mpo()
+    with pytest.warns(tn.AccuracyWarning, match="use a cell of 4 sites"):
+        tn.ground_state(H, tn.DMRG(8, tol=1e-5), initial=tn.product_state(H.sites, "+x"))
+
+
+@pytest.mark.long
+def test_a_blockade_settles_into_its_crystal():
+    """Sites that all move at once would fill and empty together for ever."""
+    atoms = {"omega": 1, "detuning": 3, "c6": 2.3**6}
+    ground = tn.ground_state(models.rydberg(tn.infinite(3), **atoms).to_mpo(1e-6), tn.DMRG(8, tol=1e-9))
+    finite = tn.ground_state(
+        H := models.rydberg(np.arange(19), **atoms).to_mpo(1e-9),
+        tn.DMRG(8),
+        initial=tn.product_state(H.sites, [int(i % 3 == 0) for i in range(19)]),
+    )
+    assert ground.converged
+    assert np.sort(ground.state.expect("N")) == pytest.approx(np.sort(finite.state.expect("N")[8:11]), abs=1e-4)
+
+
+def test_a_frustrated_chain_finds_its_dimers():
+    bonds = tn.infinite(1)
+    H = models.xxz(bonds + bonds.neighbours(2), J=[1, 0.5]).to_mpo()
+    with pytest.warns(tn.AccuracyWarning) as caught:
+        ground = tn.ground_state(H, tn.DMRG(6, max_sweeps=3))
+    assert "use a cell of 2 sites" in str(caught[0].message)
+    assert ground.state.expect(H) == pytest.approx(-3 / 8, abs=1e-5)
+
+
+def test_bonds_grow_by_pairs_with_complex_terms(engine, charged):
+    H, k = staggered_fermions("N" if charged else None, np.exp(0.3j)), np.linspace(0, np.pi, 400, endpoint=False)
+    given = {"sector": {"N": 1} if charged else None, "callback": lambda sweep: sweep.bond > 16}
+    ground = tn.ground_state(H, tn.DMRG(20), **given)
+    assert ground.sweeps[-1].bond == 20
+    assert 0 < ground.state.expect(H) + np.hypot(2 * np.cos(k), 0.8).mean() / 2 < 1e-7
+    assert ground.energy == pytest.approx(ground.state.expect(H), abs=1e-10)
 
 
 def test_one_site_scheme_keeps_its_bond_and_a_state_that_is_no_ground_state_warns():

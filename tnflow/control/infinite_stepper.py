@@ -16,7 +16,8 @@ from ..chain.infinite.mps import InfiniteMPS
 from ..chain.infinite.uniform import Uniform, canonical, distance
 from ..solvers.split import Truncation
 from ..sweep.hamiltonian import Drive, Hamiltonian
-from ..sweep.infinite import Growth, InfiniteFrame
+from ..sweep.infinite import InfiniteFrame
+from ..sweep.infinite_growth import Growth
 from .drives import DriveReader
 from .stepper import HARMLESS, SMOOTH
 from .tolerance import Errors

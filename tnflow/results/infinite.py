@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import warn
-from ..chain.infinite.mpo import finite_only
+from ..chain.infinite.base import finite_only
 from .extrapolation import distinct_points, extrapolated
 from .ground import GroundState
 

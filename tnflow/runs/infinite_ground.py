@@ -20,6 +20,7 @@ from ..chain.infinite.sites import cell_charge, in_own_units
 from ..chain.infinite.starts import random_uniform
 from ..chain.sites.site import Chain, numeric_array
 from ..control.dmrg_search import SweepRecord
+from ..control.infinite_doubts import doubts
 from ..control.infinite_search import FIRST_BOND, InfiniteProgress, InfiniteSearch
 from ..engine import same_engine
 from ..results.ground import Sweep
@@ -132,7 +133,7 @@ class _Loop:
             state = state.compress(method.max_bond) if bond > (method.max_bond or bond) else state
             self.places = [k for k in self.places if self.records[k].bond < (method.max_bond or math.inf)]
             stage = sum(b < bond + bool(result.converged) for b in method.earlier_bonds)
-            p = InfiniteProgress(stage, growing=method.scheme != "one-site")
+            p = InfiniteProgress(stage=stage, growing=method.scheme != "one-site")
         self.search = InfiniteSearch(self.H, state, method, p)
 
     def _so_far(self) -> InfiniteGroundState:
@@ -157,7 +158,7 @@ class _Loop:
                 if asks_to_stop(callback, sweep) and not search.progress.finished:  # type: ignore[arg-type]
                     return result
         result = self._so_far()
-        for doubt in search.doubts(result.state):  # type: ignore[arg-type]
+        for doubt in doubts(search, result.state):  # type: ignore[arg-type]
             warn(doubt)
         return result
 

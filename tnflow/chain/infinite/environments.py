@@ -40,7 +40,12 @@ class FixedPoint(NamedTuple):
 class Solved(NamedTuple):
     bonds: list[Tensor]  # on the left of each site
     per_cell: complex  # what a cell adds along the fixed point
-    residual: float
+
+
+def _neutral(environment: Tensor) -> Array:
+    """A view with one row for each channel of no charge."""
+    span, shape = environment.layout.blocks.get((0,) * len(environment.layout.moduli), (slice(0, 0), (2, 0)))
+    return environment.data[span].reshape(shape)
 
 
 class Passage:
@@ -64,11 +69,6 @@ class Passage:
     def extended(self, environment: Tensor, site: int) -> Tensor:
         return EXTEND[self.direction](environment, self.ket[site], self.W[site], self.bra[site])
 
-    def _neutral(self, environment: Tensor) -> Array:
-        """A view with one row for each channel of no charge."""
-        span, shape = environment.layout.blocks.get((0,) * len(self._layout.moduli), (slice(0, 0), (2, 0)))
-        return environment.data[span].reshape(shape)
-
     def _through(self, step: Step, environment: Tensor) -> list[Tensor]:
         found = [environment]
         for site in in_order(self.n, self.direction):
@@ -77,11 +77,11 @@ class Passage:
 
     def _with_ends(self, data: Array, first: Array | float) -> Tensor:
         environment = Tensor(self.engine.xp.copy(data), self._layout, self.engine)
-        rows = self._neutral(environment)
+        rows = _neutral(environment)
         rows[self._first], rows[self._last] = first, 0
         return environment
 
-    def _summed(self, source: Array, guess: Array | None, residual: float) -> tuple[Array, float]:
+    def _summed(self, source: Array, guess: Array | None, residual: float) -> Array:
         """source × (1 + T + T² + ...), but for its part along the fixed point."""
         fixed, engine = self.fixed, self.engine
 
@@ -91,28 +91,30 @@ class Passage:
                 engine.add_multiple(image, engine.xp.vdot(fixed.weight, x), fixed.vector)
             return image
 
-        return gmres(apply, source, guess, engine, residual) if self.transfer.size else (source, 0.0)
+        return gmres(apply, source, guess, engine, residual)[0] if self.transfer.size else source
 
     def solve(self, step: Step, first: Array | float | None, residual: float, guess: Tensor | None = None) -> Solved:
         """The environments that `step` leaves as they are. `first` is their first channel, if that is known."""
         guess = guess if guess and guess.layout is self._layout and guess.dtype == self.ket[0].dtype else None
-        zeros, missed = self.engine.xp.zeros((self._layout.size,), dtype=self.ket[0].dtype), 0.0
+        zeros = self.engine.xp.zeros((self._layout.size,), dtype=self.ket[0].dtype)
         if first is None:
-            source = self._neutral(self._through(step, self._with_ends(zeros, 0))[-1])[self._first]
-            first, missed = self._summed(source, None, residual / (self.operator.scale or 1))
+            source = _neutral(self._through(step, self._with_ends(zeros, 0))[-1])[self._first]
+            first = self._summed(source, None, residual / (self.operator.scale or 1))
         start, reach = self._with_ends(zeros, first), self.operator.reach
         for _ in range(1 if reach is None else math.ceil(reach / self.n)):
             start = self._with_ends(self._through(step, start)[-1].data, first)
         if reach is None:
             start = self._with_ends(self._decaying(start, guess, residual), first)
         *found, end = self._through(step, start)
-        old = None if guess is None else self._neutral(guess)[self._last]
-        total, left = self._summed(self._neutral(end)[self._last], old, residual)
-        per_cell = self.engine.read(self.engine.xp.vdot(self.fixed.weight, total))[0] if self.fixed else 0.0
-        self._neutral(start)[self._last] += total
-        for environment, over_site in zip(found[1:], self.transfer.steps):
-            self._neutral(environment)[self._last] += (total := over_site(total))
-        return Solved([found[self.direction * i] for i in range(self.n)], per_cell, max(left, missed))
+        old = None if guess is None else _neutral(guess)[self._last]
+        total = self._summed(_neutral(end)[self._last], old, residual)
+        _neutral(start)[self._last] += total
+        for environment, over_site in zip([*found[1:], end], self.transfer.steps):
+            _neutral(environment)[self._last] += (total := over_site(total))
+        # Taken this way, its error is that of the solve times that of the fixed point.
+        gained = _neutral(end)[self._last] - _neutral(start)[self._last]
+        per_cell = self.engine.read(self.engine.xp.vdot(self.fixed.weight, gained))[0] if self.fixed else 0.0
+        return Solved([found[self.direction * i] for i in range(self.n)], per_cell)
 
     def _decaying(self, source: Tensor, guess: Tensor | None, residual: float) -> Array:
         """The open channels, if terms go on for ever. Their slow part, along the fixed point, is summed exactly."""
@@ -120,7 +122,7 @@ class Passage:
         def preconditioned(data: Array) -> Array:
             environment = self._with_ends(data, 0)
             if self.fixed:
-                rows = self._neutral(environment)
+                rows = _neutral(environment)
                 rows += (self._slow_sum @ (rows @ self.fixed.weight.conj()))[:, None] * self.fixed.vector
             return environment.data
 
@@ -140,6 +142,15 @@ class Passage:
         cell = self.fixed.value * functools.reduce(np.matmul, passing)[np.ix_(neutral, neutral)]
         total = np.pad(np.linalg.solve(np.eye(len(cell)) - cell, cell), 1)
         return self.engine.xp.astype(upload(self.engine, total.T if self.direction > 0 else total), self.ket[0].dtype)
+
+
+def widened(solved: Solved, step: Step, direction: int) -> Solved:
+    """Each environment carried over one site, by a `step` that ends on a wider bond."""
+    n, (first, last) = len(solved.bonds), (0, -1)[::direction]
+    bonds = [step(solved.bonds[(i - direction) % n], (i - (direction > 0)) % n) for i in range(n)]
+    rows = _neutral(bonds[0])  # this one has come round the cell
+    rows[last] -= rows[first] * solved.per_cell
+    return solved._replace(bonds=bonds)
 
 
 def fixed_point(state: Uniform, direction: int) -> FixedPoint:

@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ...tensor.legs import Charge
 from ..operators import regular_form
 from ..operators.form import starting_norm
 from ..operators.mpo import MPO, form_of, mpo_from
+from .base import OnInfiniteChain, finite_only
 from .sites import InfiniteChain, physical_legs
 
 # The sweeps choose their kernels by the length of a chain, and a cell is visited about as often as these many sites.
@@ -23,17 +24,7 @@ WINDOW = 16
 TAIL_REACH = 12  # how far new bond states are carried along a decaying coupling
 
 
-def finite_only(what: str, instead: str = "") -> Any:
-    """A method that an infinite chain does not have."""
-
-    def refuse(self: Any, *arguments: Any, **keywords: Any) -> NoReturn:
-        raise ValueError(f"{what} needs a finite chain, and this one is infinite; {instead}".rstrip("; "))
-
-    refuse.__doc__ = "Only on a finite chain."
-    return refuse
-
-
-class InfiniteMPO:
+class InfiniteMPO(OnInfiniteChain):
     """A sum of terms that repeats with the cell, from `OpSum.to_mpo`. It has `+`, `-` and multiples.
 
     Attributes:
@@ -42,9 +33,6 @@ class InfiniteMPO:
         summed_error: the errors of all couplings, added up, per site. Times the norms of the two operators it
             bounds the error of the energy per site.
     """
-
-    __array_ufunc__ = None
-    is_infinite = True
 
     def __init__(
         self,
@@ -69,16 +57,6 @@ class InfiniteMPO:
 
     def _with(self, **changes: Any) -> InfiniteMPO:
         return InfiniteMPO(**self._parts() | changes)
-
-    @property
-    def backend(self) -> str:
-        """The name of the engine that it lives on."""
-        return self.engine.name
-
-    @property
-    def precision(self) -> str:
-        """Either "double" or "single"."""
-        return self.engine.precision
 
     @property
     def bond_dims(self) -> list[int]:
@@ -200,6 +178,17 @@ class InfiniteMPO:
         length = len(self.arrays) + self.span
         return bool(np.abs(self.probed(length).imag).max() <= 1e-12 * self.scale + length * self.error)
 
+    def repeated(self, cells: int) -> InfiniteMPO:
+        """The same operator, with a cell that many times as long."""
+        sites, constant = InfiniteChain(self.sites.cell * cells), self.constant * cells
+        return self._with(sites=sites, arrays=self.arrays * cells, charges=self.charges * cells, constant=constant)
+
+    def balanced(self) -> InfiniteMPO:
+        """With each coupling at the start of its term, where the solvers expect the units."""
+        sizes = [np.concatenate([[1], np.where(norms, norms, 1)[1:-1], [1]]) for norms in self._norms[1]]
+        ends = zip(self.arrays, sizes, [*sizes[1:], sizes[0]])
+        return self._with(arrays=[array * right / left[:, None, None, None] for array, left, right in ends])
+
     def probed(self, length: int) -> np.ndarray:
         """The terms within this many sites, in a few fixed random product states."""
         generator, count, n = np.random.default_rng(0), 4, len(self.arrays)
@@ -216,7 +205,7 @@ class InfiniteMPO:
         """Some cells as a finite MPO with open ends, for states with this charge in a cell."""
         if charge not in self._windows:
             cell, n = self.sites.cell, len(self.arrays)
-            cells = math.ceil(WINDOW / n)
+            cells = math.ceil(max(WINDOW, n + 1) / n)  # with room for a pair of sites across the end of the cell
             chain = cell * cells
             vars(chain)["legs"] = physical_legs(cell, charge) * cells
             window = self._windows[charge] = mpo_from(chain, self.arrays * cells, 0.0, self.error, self.engine)

@@ -19,16 +19,17 @@ from ..sites.site import Operator
 from ..states import entanglement
 from ..states.canonical import scope_for
 from ..states.measure import is_hermitian
+from .base import OnInfiniteChain, finite_only
 from .environments import environments
 from .measure import Products
-from .mpo import InfiniteMPO, finite_only
+from .mpo import InfiniteMPO
 from .opsum import InfiniteOpSum, products
 from .sites import InfiniteChain
 from .spectrum import second_eigenvalues, without_cats
 from .uniform import Uniform, canonical, host_values, polar, singular
 
 
-class InfiniteMPS:
+class InfiniteMPS(OnInfiniteChain):
     """A state that repeats with the cell of an infinite chain. It has norm 1, and is never changed in place.
 
     It comes from `product_state`, `random_state`, `MPS` or a run, given sites from `infinite`. Bond b joins sites b
@@ -37,9 +38,6 @@ class InfiniteMPS:
     Attributes:
         sites: the infinite chain.
     """
-
-    __array_ufunc__ = None
-    is_infinite = True
 
     def __init__(
         self, sites: InfiniteChain, charge: Charge, isometries: Sequence[Tensor], guess: Tensor | None = None
@@ -56,16 +54,6 @@ class InfiniteMPS:
         """The canonical form, which is found when it is first needed."""
         with scope_for(self.isometries):
             return canonical(self.isometries, self.guess)[0]
-
-    @property
-    def backend(self) -> str:
-        """The name of the engine that it lives on."""
-        return self.engine.name
-
-    @property
-    def precision(self) -> str:
-        """Either "double" or "single"."""
-        return self.engine.precision
 
     @property
     def tensors(self) -> list[Any]:

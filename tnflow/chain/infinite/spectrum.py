@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cmath
 import math
+from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
@@ -29,10 +30,17 @@ from .uniform import (
 )
 
 LONGEST_PERIOD = 12  # cells
+NEARLY_LASTING = 0.99  # an eigenvalue that may stand for order
 
 
-def second_eigenpair(state: Uniform, charge: Charge, residual: float, restarts: int = 30) -> Ritz | None:
-    """The largest in size, for a cell, among matrices of this charge, and without the fixed point."""
+def second_eigenpair(
+    state: Uniform,
+    charge: Charge,
+    residual: float,
+    restarts: int = 30,
+    rank: Callable[[np.ndarray], np.ndarray] = np.abs,
+) -> Ritz | None:
+    """The highest in `rank`, for a cell, among matrices of this charge, and without the fixed point."""
     engine, fixed = state.engine, fixed_point(state, +1)
     transfer = Transfer([shifted(a, charge) for a in state.AL], state.AL, +1)
     if not transfer.steps or transfer.size == (not any(charge)):
@@ -42,7 +50,7 @@ def second_eigenpair(state: Uniform, charge: Charge, residual: float, restarts: 
         return x if any(charge) else x - engine.xp.vdot(fixed.weight, x) * fixed.vector
 
     start = engine.xp.astype(upload(engine, np.random.default_rng(0).normal(size=transfer.size)), transfer.dtype)
-    return leading_eigenpair(lambda x: deflated(transfer(x)), deflated(start), engine, np.abs, residual, restarts)
+    return leading_eigenpair(lambda x: deflated(transfer(x)), deflated(start), engine, rank, residual, restarts)
 
 
 def second_eigenvalues(state: Uniform, cell: Chain, residual: float, wide: bool = True) -> dict[Charge, complex]:
@@ -57,9 +65,23 @@ def second_eigenvalues(state: Uniform, cell: Chain, residual: float, wide: bool 
     return {q: 0.0 if pair is None else pair.value for q, pair in found.items()}
 
 
-def period_of(value: complex) -> int:
-    """In cells, of the order that an eigenvalue of this phase stands for."""
-    return Fraction(abs(cmath.phase(value)) / (2 * math.pi)).limit_denominator(LONGEST_PERIOD).denominator
+def period_of(state: Uniform) -> int:
+    """In cells. A period of k gives all k-th roots of 1 as eigenvalues, or nearly so; the first of them tells k."""
+    neutral, residual = (0,) * len(state.C[0].layout.moduli), max(1e-7, 10 * state.engine.eps)
+
+    def is_root(values: np.ndarray) -> np.ndarray:
+        return (np.abs(values) > NEARLY_LASTING) & (np.abs(np.angle(values)) > math.pi / LONGEST_PERIOD)
+
+    root = second_eigenpair(state, neutral, residual, rank=lambda x: np.where(is_root(x), 3 + np.real(x), np.abs(x)))
+    if root is None or not is_root(np.array(root.value)):
+        return 1
+    # The slow waves of a critical state come with about as slow a part that does not oscillate. Order has none.
+    if (decay := 1 - abs(root.value)) > 10 * residual:
+        plain = second_eigenpair(state, neutral, residual, rank=np.real)
+        if plain and not is_root(np.array(plain.value)) and 1 - plain.value.real < 30 * decay:
+            return 1
+    nearest = Fraction(turns := abs(cmath.phase(root.value)) / (2 * math.pi)).limit_denominator(LONGEST_PERIOD)
+    return nearest.denominator if abs(nearest - turns) < 1e-3 else 1  # no cell fits a spiral
 
 
 def pure_parts(state: Uniform, vector: Array) -> list[Uniform]:

@@ -7,8 +7,8 @@ C[i] lies on the left of site i, and bond n is bond 0. No C is ever inverted.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ import scipy.linalg
 
 from ...engine import Array, Engine
 from ...solvers.arnoldi import leading_eigenpair, norm
-from ...solvers.split import Truncation
+from ...solvers.split import Truncation, oriented_blocks
 from ...tensor.graph import Graph
 from ...tensor.legs import Charge, Layout, Leg, negate
 from ...tensor.tensor import Tensor, download_all, upload
@@ -55,7 +55,7 @@ class Uniform(NamedTuple):
     def as_complex(self) -> Uniform:
         return Uniform(*([tensor.as_complex() for tensor in part] for part in self))
 
-    def scope(self) -> AbstractContextManager[Any]:
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
         return scope_for(self.AL)
 
 
@@ -108,6 +108,33 @@ def from_centres(AC: Sequence[Tensor], C: Sequence[Tensor]) -> Uniform:
     return Uniform(AL, [ABSORB[+1](turn, polar(facing(a, -1))) for turn, a in zip(turns, AC)], list(C))
 
 
+def orthonormalised(tensor: Tensor, direction: int) -> Tensor:
+    """Gram-Schmidt, by QR, on the columns of a site tensor for direction +1, and on its rows for -1."""
+    engine, xp, blocks = tensor.engine, tensor.engine.xp, oriented_blocks(tensor, direction)
+    with contextlib.suppress(*engine.linalg_errors):
+        for (q, block), (basis, _) in zip(list(blocks.items()), engine.qr(list(blocks.values()))):
+            diagonal = xp.sum(basis.conj() * block, 0)
+            diagonal = diagonal + (diagonal == 0)
+            basis = basis * (diagonal / xp.abs(diagonal))
+            blocks[q] = basis if direction > 0 else basis.T
+        result = Tensor.from_blocks(blocks, tensor.layout, engine)
+        if abs(result.norm() ** 2 / tensor.shape[-(direction > 0)] - 1) < engine.eps**0.5:  # NaN fails too
+            return result
+    return polar(tensor)
+
+
+def near_centres(AC: Sequence[Tensor], C: Sequence[Tensor]) -> Uniform:
+    """Sooner than `from_centres`, and almost as near: Gram-Schmidt takes the strong Schmidt states first."""
+    n, engine, factors = len(C), C[0].engine, list(map(singular, C))
+    U, Vh = (
+        [Tensor.from_blocks({q: f[k] for q, f in found.items()}, c.layout, engine) for found, c in zip(factors, C)]
+        for k in (0, 2)
+    )
+    Uh, V = list(map(dagger, U)), list(map(dagger, Vh))
+    AL = [ABSORB[-1](Uh[(i + 1) % n], orthonormalised(ABSORB[-1](V[(i + 1) % n], a), +1)) for i, a in enumerate(AC)]
+    return Uniform(AL, [ABSORB[+1](V[i], orthonormalised(ABSORB[+1](Uh[i], a), -1)) for i, a in enumerate(AC)], list(C))
+
+
 class Transfer:
     """The transfer matrix of a cell, on the flat data of matrices on bond 0. The tensors have one dtype."""
 
@@ -127,7 +154,9 @@ class Transfer:
         return vector if self.steps else vector * 0
 
 
-def _other_side(tensors: Sequence[Tensor], guess: Tensor, direction: int) -> tuple[list[Tensor], list[Tensor]]:
+def _other_side(
+    tensors: Sequence[Tensor], guess: Tensor, direction: int, accuracy: float = 0.0
+) -> tuple[list[Tensor], list[Tensor]]:
     """The isometries of the same state, left ones for direction +1, and the Hermitian matrices that lead to them."""
     engine, n, matrix = guess.engine, len(tensors), guess
     isometries, bonds, errors = list(tensors), [guess] * n, []
@@ -146,12 +175,17 @@ def _other_side(tensors: Sequence[Tensor], guess: Tensor, direction: int) -> tup
             matrix = bonds[(i + (direction > 0)) % n] = hermitian(joined, isometries[i])
         errors.append(norm(engine, matrix.data - start.data))
         stalled = len(errors) > 4 and errors[-1] > errors[-4] / 2 and errors[-1] < engine.eps**0.5
-        if errors[-1] < 100 * engine.eps or stalled or len(errors) > 60:
+        if errors[-1] < max(accuracy, 100 * engine.eps) or stalled or len(errors) > 60:
             return isometries, bonds
         mixed = Transfer(tensors, isometries, direction)
         size = norm(engine, mixed(matrix.data))
         residual = size * max(errors[-1] * 1e-4, 10 * engine.eps)
         matrix = matrix.like(leading_eigenpair(mixed, matrix.data, engine, np.real, residual, 5).vector)
+
+
+def consistent(state: Uniform, accuracy: float) -> Uniform:
+    """With the C and AR that belong to its AL."""
+    return Uniform(state.AL, *_other_side(state.AL, state.C[0], -1, accuracy))
 
 
 def canonical(
@@ -160,7 +194,7 @@ def canonical(
     """The state of these isometries with diagonal C and no null Schmidt values, and the weight that `rule` cut."""
     AR, C = _other_side(AL, bond_identity(AL[0], +1) if guess is None else guess, -1)
     rule, null = rule or Truncation(), AL[0].engine.eps ** 1.5
-    state, lost = cut(Uniform(list(AL), AR, C), Truncation(rule.max_bond, max(null, rule.discarded_weight)))
+    state, lost = cut(Uniform(list(AL), AR, C), Truncation(rule.max_bond, max(null, rule.discarded_weight)), True)
     return (canonical(state.AL, state.C[0])[0] if lost > 100 * null else state), lost
 
 
@@ -217,8 +251,11 @@ def host_values(engine: Engine, factors: Mapping[Charge, tuple[Array, Array, Arr
     return {q: s.astype(float) for q, s in zip(factors, download_all(engine, [s for _, s, _ in factors.values()]))}
 
 
-def cut(state: Uniform, rule: Truncation) -> tuple[Uniform, float]:
-    """The state on its leading Schmidt vectors, and the mean weight that a bond lost."""
+def cut(state: Uniform, rule: Truncation, diagonal: bool = False) -> tuple[Uniform, float]:
+    """The state on its leading Schmidt vectors, and the mean weight that a bond lost.
+
+    If none goes it keeps its gauge, unless C is to be `diagonal`.
+    """
     engine, n, factors = state.engine, len(state.C), list(map(singular, state.C))
     spectra, counts = [host_values(engine, found) for found in factors], []
     for values in spectra:
@@ -227,14 +264,16 @@ def cut(state: Uniform, rule: Truncation) -> tuple[Uniform, float]:
         counts.append(leading_counts(values, min(kept, rule.max_bond or kept)))
     if not all(counts := fitting(counts, [a.legs[1] for a in state.AL])):
         raise ValueError(f"no state of this sector repeats with the cell at bond {rule.max_bond}; raise max_bond")
+    if not diagonal and counts == list(map(sizes_of, state.bonds)):
+        return state, 0.0
     lost = sum(float((s[count.get(q, 0) :] ** 2).sum()) for v, count in zip(spectra, counts) for q, s in v.items()) / n
     U, V, C = [], [], []
     for old, found, count, values in zip(state.bonds, factors, counts, spectra):
         new = Leg.of_sizes(count, old.sectors.moduli)
         U.append(matrix_of({q: found[q][0][:, :k] for q, k in count.items()}, old, new, engine))
         V.append(matrix_of({q: found[q][2][:k].conj().T for q, k in count.items()}, old, new, engine))
-        diagonal = np.concatenate([np.diag(values[q][: count[q]]).ravel() for q in new.sectors.charges])
-        data = engine.xp.astype(upload(engine, diagonal / np.linalg.norm(diagonal)), state.C[0].dtype)
+        entries = np.concatenate([np.diag(values[q][: count[q]]).ravel() for q in new.sectors.charges])
+        data = engine.xp.astype(upload(engine, entries / np.linalg.norm(entries)), state.C[0].dtype)
         C.append(Tensor(data, Layout((new, new.dual), 1, old.sectors.moduli), engine))
     if [c.shape for c in C] != [c.shape for c in state.C]:
         return from_centres([RESTRICT(U[i], state.centre(i), V[(i + 1) % n]) for i in range(n)], C), lost

@@ -171,7 +171,7 @@ def test_free_fermions_with_complex_hopping(charged):
     close(final.correlation("Cdag", "C"), orbitals.conj() @ orbitals.T, 1e-5)
 
 
-@pytest.mark.parametrize("lattice", [models.ladder(2), tn.infinite(2), models.ring(3)[1:]])
+@pytest.mark.parametrize("lattice", [models.ladder(2), models.ring(3)[1:]])
 def test_bonds_do_not_pass_for_the_positions_of_atoms(lattice):
     with pytest.raises(TypeError, match="not a lattice's bonds"):
         models.rydberg(lattice)

@@ -16,12 +16,12 @@ from ..chain.states.construction import bond_charges
 from ..chain.states.mps import MPS, tensors_of
 from ..engine import use_backend
 from ..sweep.hamiltonian import require_state
-from ._tenpy_infinite import state_from_tenpy, state_to_tenpy
+from ._tenpy_infinite import operator_from_tenpy, state_from_tenpy, state_to_tenpy
 from ._tenpy_sites import basis_order, charge_names, copied_sites, our_sites, their_sites
 
 
 def from_tenpy(x: Any, sites: Iterable[Site] | None = None) -> Any:
-    """An MPS from a finite or infinite TeNPy `MPS` in any form, or an MPO from a finite `MPO`, on the current engine.
+    """An MPS from a TeNPy `MPS` in any form, or an MPO from an `MPO`, finite or infinite, on the current engine.
 
     Args:
         sites: by default the tnflow sites that match TeNPy's, with their charges. Spins, bosons, fermions and
@@ -31,11 +31,11 @@ def from_tenpy(x: Any, sites: Iterable[Site] | None = None) -> Any:
     if not isinstance(x, tenpy.MPS | tenpy.MPO):
         hint = "; pass its H_MPO" if hasattr(x, "H_MPO") else ""
         raise TypeError(f"from_tenpy takes a TeNPy MPS or MPO, not {type(x).__name__}{hint}")
-    if x.bc == "infinite" and isinstance(x, tenpy.MPS):
-        return state_from_tenpy(x, sites)
+    if x.bc == "infinite":
+        return state_from_tenpy(x, sites) if isinstance(x, tenpy.MPS) else operator_from_tenpy(x, sites)
     if x.bc != "finite":
         raise ValueError(
-            f"tnflow takes finite chains and infinite states only, and this {type(x).__name__} has bc={x.bc!r}; "
+            f"tnflow takes finite and infinite chains only, and this {type(x).__name__} has bc={x.bc!r}; "
             "build it with bc='finite', or write its terms as an OpSum"
         )
     chain, orders = as_chain(our_sites(x.sites) if sites is None else sites), [basis_order(site) for site in x.sites]

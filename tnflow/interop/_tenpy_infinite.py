@@ -1,4 +1,4 @@
-"""Exchange of infinite states with TeNPy."""
+"""Exchange of infinite states and operators with TeNPy."""
 
 from __future__ import annotations
 
@@ -7,11 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from ..chain.infinite.foreign import from_arrays
+from ..chain.infinite.mpo import InfiniteMPO
 from ..chain.infinite.mps import InfiniteMPS
 from ..chain.infinite.sites import InfiniteChain
 from ..chain.infinite.starts import from_tensors
 from ..engine import current_engine, get_engine
 from ._tenpy_sites import basis_order, charge_names, copied_sites, our_sites
+
+
+def _chain(x: Any, sites: Any) -> InfiniteChain:
+    return sites if isinstance(sites, InfiniteChain) else InfiniteChain(our_sites(x.sites) if sites is None else sites)
 
 
 def state_from_tenpy(psi: Any, sites: Any) -> InfiniteMPS:
@@ -22,9 +28,24 @@ def state_from_tenpy(psi: Any, sites: Any) -> InfiniteMPS:
         psi.get_B(i, form).transpose(["vL", "p", "vR"]).to_ndarray()[:, basis_order(site)]
         for i, (site, form) in enumerate(zip(psi.sites, forms))
     ]
-    if not isinstance(sites, InfiniteChain):
-        sites = InfiniteChain(our_sites(psi.sites) if sites is None else sites)
-    return from_tensors(sites, arrays, current_engine())
+    return from_tensors(_chain(psi, sites), arrays, current_engine())
+
+
+def operator_from_tenpy(H: Any, sites: Any) -> InfiniteMPO:
+    channels = []
+    for i in range(H.L):
+        ready, done, width = H.get_IdL(i), H.get_IdR((i - 1) % H.L), H.chi[i]
+        if ready is None or done is None or ready % width == done % width:
+            raise ValueError("an infinite MPO must be a sum of local terms, with IdL and IdR, such as a model's H_MPO")
+        channels.append([ready, *sorted(set(range(width)) - {ready % width, done % width}), done])
+    arrays = [
+        H.get_W(i)
+        .transpose(["wL", "p", "p*", "wR"])
+        .to_ndarray()[np.ix_(channels[i], order, order, channels[(i + 1) % H.L])]
+        for i, order in enumerate(map(basis_order, H.sites))
+    ]
+    operator = from_arrays(_chain(H, sites), arrays, current_engine())
+    return operator + operator.adjoint() if H.explicit_plus_hc else operator  # TeNPy then stores half of it
 
 
 def state_to_tenpy(tenpy: Any, psi: InfiniteMPS, sites: Sequence[Any]) -> Any:

@@ -14,6 +14,7 @@ from ..chain.operators.opsum import OpSum
 from ..chain.sites.site import numeric_array
 from ..chain.sites.standard import Conserve, spin, spin_half, uniform_chain
 from ._couplings import Field, LatticeLike, Pair, flux_phases, one_each, sites_and_bonds, sum_on
+from ._infinite import infinite, van_der_waals
 from ._lattices import Bond, cell_size
 
 
@@ -95,13 +96,26 @@ def rydberg(
 
     Args:
         positions: shape (n,) or (n, dimensions), in the length unit of `c6`. Atom i is site i, so list
-            neighbours close together.
+            neighbours close together. Or a lattice from `infinite`, whose nearest neighbours are 1 apart; on a
+            cylinder, distances then take the shortest way round.
         conserve: "N" or "parity", which hold only where omega is 0.
     """
+    c6, cell = real_number("c6", c6), cell_size(positions) if isinstance(positions, list) else 0
+    n, couplings = (cell, van_der_waals(positions, c6)) if cell else _between_atoms(positions, c6)
+    half = spin_half(1)[0]
+    operators = {axis: half.operator(axis) for axis in "XYZ"} | {"N": np.diag([0, 1])}
+    offered, states = {"N": [0, 1], "parity": [0, 1]}, {"ground": 0, "rydberg": 1}
+    atoms = uniform_chain(n, "Rydberg atom", conserve, offered, operators, states=states)
+    h = OpSum(infinite(atoms) if cell else atoms)
+    h.add_each(one_each("omega", omega, n, "site") / 2, "X")
+    h.add_each(-one_each("detuning", detuning, n, "site"), "N")
+    h.add_pairs(couplings, "N", "N")
+    return h
+
+
+def _between_atoms(positions: ArrayLike, c6: float) -> tuple[int, Any]:
     if isinstance(positions, list) and any(isinstance(item, Bond) for item in positions):
-        raise TypeError(
-            "rydberg takes the positions of finitely many atoms, not a lattice's bonds; pass lattice.positions"
-        )
+        raise TypeError("rydberg takes the positions of the atoms, not a lattice's bonds; pass lattice.positions")
     points = numeric_array("positions", positions)
     if points.ndim not in (1, 2) or not points.size or np.iscomplexobj(points):
         raise ValueError(f"positions must be real, of shape (atoms,) or (atoms, dimensions), not {points.shape}")
@@ -112,11 +126,4 @@ def rydberg(
     distances = np.linalg.norm(points[:, None] - points, axis=2) + np.eye(n)
     for i, j in np.argwhere(distances == 0)[:1]:
         raise ValueError(f"atoms {i} and {j} are at the same position")
-    half = spin_half(1)[0]
-    operators = {axis: half.operator(axis) for axis in "XYZ"} | {"N": np.diag([0, 1])}
-    offered, states = {"N": [0, 1], "parity": [0, 1]}, {"ground": 0, "rydberg": 1}
-    h = OpSum(uniform_chain(n, "Rydberg atom", conserve, offered, operators, states=states))
-    h.add_each(one_each("omega", omega, n, "site") / 2, "X")
-    h.add_each(-one_each("detuning", detuning, n, "site"), "N")
-    h.add_pairs(real_number("c6", c6) / distances**6, "N", "N")
-    return h
+    return n, c6 / distances**6

@@ -1,6 +1,8 @@
 """Sums, files, checkpoints, TeNPy and refusals, on infinite chains."""
 
 import pickle
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +10,12 @@ from scipy.special import zeta
 
 import tnflow as tn
 from tnflow import models
+
+
+@pytest.fixture(autouse=True)
+def no_rivals(monkeypatch):
+    """The short searches that check a ground state would take most of the time here."""
+    monkeypatch.setattr("tnflow.control.infinite_doubts.RIVAL_BONDS", {})
 
 
 def dense_value(state, matrix, first):
@@ -167,6 +175,34 @@ def test_an_evolution_resumes(H, tmp_path):
     assert tn.load(path).values["h"] == pytest.approx(whole.diagnostics["energy"])
     with pytest.raises(ValueError, match="another starting state"):
         tn.evolve(H, tn.product_state(H.sites, ["down", "up"]), times, method, **arguments)
+
+
+def test_a_checkpoint_knows_a_short_pulse_and_its_precision(tmp_path):
+    h = tn.OpSum(tn.infinite(tn.spin_half(1)))
+    h.add(0.5, "X", 0)
+
+    def run(area, precision="double"):
+        H, up = h.to_mpo().to("numpy", precision), tn.product_state(h.sites, "up").to("numpy", precision)
+        pulse = [(H, lambda t: 1e3 * area * (0.5301 <= t < 0.5311))]
+        return tn.evolve(pulse, up, [0, 1], tn.TDVP(0.5), observe={"z": "Z"}, checkpoint=tmp_path / "e.h5")
+
+    assert run(0).values["z"][-1] == pytest.approx([1])
+    with pytest.raises(ValueError, match="another Hamiltonian"):
+        run(np.pi)
+    with pytest.warns(tn.AccuracyWarning, match="in double precision"):
+        run(0, precision="single")
+
+
+def test_several_ranks_are_refused(H, monkeypatch):
+    class TwoRanks:
+        def Get_size(self):
+            return 2
+
+    monkeypatch.setitem(sys.modules, "mpi4py.MPI", SimpleNamespace(Intracomm=TwoRanks, COMM_NULL=None))
+    with pytest.raises(ValueError, match="comm needs a finite chain"):
+        tn.ground_state(H, initial=neel(H), comm=TwoRanks())
+    with pytest.raises(ValueError, match="comm needs a finite chain"):
+        tn.evolve(H, neel(H), [0, 1], comm=TwoRanks())
 
 
 @pytest.mark.parametrize(

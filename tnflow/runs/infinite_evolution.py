@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from numpy.typing import ArrayLike
 from .._checks import warn
 from .._limits import STEPS
 from ..algorithms.methods import TDVP
-from ..chain.arrays import on_host
 from ..chain.infinite.mps import InfiniteMPS
+from ..control.drives import DriveReader
 from ..control.infinite_stepper import UniformProgress, UniformStepper
 from ..control.tolerance import Errors
 from ..results.evolution import Evolution, Snapshot
@@ -23,6 +24,7 @@ from ..storage.hints import from_hints, to_hints
 from ..storage.infinite_identity import same_operator, same_state
 from ..sweep.hamiltonian import split_terms
 from .infinite_ground import require_infinite
+from .observers import Observer, observers_by
 from .progress import progress_bar
 from .time_loop import DEFAULT_METHOD, Callback, History, asks_to_stop, checked_times
 
@@ -44,10 +46,7 @@ def _checked(method: Any) -> TDVP:
     return method
 
 
-def _observer(name: str, what: Any, start: InfiniteMPS) -> Callable[[InfiniteMPS], Any]:
-    if callable(what):
-        return lambda state: on_host(f"the value of observe[{name!r}]", what(state))
-
+def _measuring(start: InfiniteMPS, what: Any, remedy: str) -> Observer:
     def compiled(op: Any) -> Any:
         return op.to_mpo().to(start.backend, start.precision) if hasattr(op, "to_mpo") else op
 
@@ -65,13 +64,16 @@ class InfiniteLoop:
         self.terms: Any = [(require_infinite(operator, psi), drive) for operator, drive in split_terms(H)]
         self.times, self.start, self.rate = checked_times("times", times), psi, rate
         self.method, self._estimate_error = _checked(DEFAULT_METHOD if method is None else method), estimate_error
-        if not isinstance(observe, Mapping | None):
-            raise TypeError("observe must be a dict from names to operators, MPOs or functions, such as {'z': 'Z'}")
-        self.observers = {name: _observer(name, what, psi) for name, what in (observe or {}).items()}
+        self.observers = observers_by(partial(_measuring, psi), observe)
         self._operators = [name for name, what in (observe or {}).items() if not callable(what)]
         self.stepper, self.history = self._stepper(psi), History(self.times)
         self.offset, self.landed = 0.0, psi  # the time since the last record, and the state of that
-        self._drives: list[list[complex]] = []  # for each step its midpoint, and the coefficients of H there
+        self._last_step = 0.0, 0.0  # its midpoint and length
+        # By these a checkpoint knows H(t). Each step has its midpoint and the coefficients there; and if it is driven,
+        # its midpoint, length, number of samples, and their mean.
+        self._drives: list[list[complex]] = []
+        self._averages: list[list[complex]] = []
+        self._precision = psi.precision  # the lowest so far
         self._first_energy: complex | None = None
         self._warned: set[str] = set()
         hamiltonian, tol = self.stepper.hamiltonian, self.method.tol
@@ -93,7 +95,7 @@ class InfiniteLoop:
             while (k := self.history.count) < len(times):
                 if rest := (span := times[k] - times[max(k - 1, 0)]) - self.offset:
                     dt = stepper.step(time := times[k - 1] + self.offset, rest)
-                    self._drives.append([time + dt / 2, *stepper.hamiltonian.coefficients(time + dt / 2)])
+                    self._last_step = time + dt / 2, dt
                     self.offset = span if abs(rest - dt) <= 1e-14 * abs(span) else self.offset + dt
                 bar.update(int(arrived := self.offset == span))
                 yield self._record(times[k]) if arrived else None
@@ -146,46 +148,55 @@ class InfiniteLoop:
     def _finish(self, file: CheckpointFile | None, progress: bool | None, callback: Callback | None) -> Evolution:
         for snapshot in self.run(progress):
             if file:
+                self._note_drives()
                 self._offer(file, snapshot is not None)
             if snapshot is not None and asks_to_stop(callback, snapshot):
                 break
         return self._result()
+
+    def _note_drives(self) -> None:
+        (midpoint, length), stepper = self._last_step, self.stepper
+        if stepper.progress.steps > len(self._drives):
+            self._drives.append([midpoint, *stepper.hamiltonian.coefficients(midpoint)])
+            if not stepper.hamiltonian.is_static:
+                count = DriveReader(stepper.hamiltonian, self.rate, stepper.duration).sample_count(length)
+                self._averages.append([midpoint, length, count, *self._average(midpoint, length, count)])
+
+    def _average(self, midpoint: float, length: float, count: int) -> np.ndarray:
+        """Later samples weigh more, so that a pulse cannot move within a step unseen."""
+        offsets = (np.arange(count) + 0.5) / count - 0.5
+        return (1.5 + offsets) @ self.stepper.hamiltonian.sampled(midpoint + length * offsets) / count
 
     def _offer(self, file: CheckpointFile, landmark: bool) -> None:
         count, steps, landed, p = self.history.count, len(self._drives), self.landed, self.stepper.progress
         resume = {"hamiltonian": [operator for operator, _ in self.terms], "start": self.start, "rate": self.rate}
         resume |= {"state": self.stepper.frame.state(), "offset": self.offset, "hints": to_hints(p)}
         resume |= {"discarded": p.discarded, "products": p.products, "errors": dataclasses.asdict(p.errors)}
+        averaged, resume["precision"] = len(self._averages), self._precision
 
         def contents() -> tuple[Any, dict[str, Any]]:
-            return self.history.result(count, landed, self.method), resume | {"drives": np.array(self._drives[:steps])}
+            tables = {"drives": np.array(self._drives[:steps]), "averages": np.array(self._averages[:averaged])}
+            return self.history.result(count, landed, self.method), resume | tables
 
         file.offer(contents, landmark)
 
     def _resume(self, file: CheckpointFile, run: Any, stored: dict[str, Any], same_release: bool) -> None:
-        needed = [
-            "hamiltonian",
-            "start",
-            "rate",
-            "state",
-            "offset",
-            "hints",
-            "discarded",
-            "products",
-            "errors",
-            "drives",
-        ]
-        if not isinstance(run, Evolution) or not set(needed) <= set(stored):
+        needed = {"hamiltonian", "start", "rate", "state", "offset", "hints", "drives"}
+        needed |= {"discarded", "products", "errors"}
+        if not isinstance(run, Evolution) or not needed <= set(stored):
             file.refuse("it is damaged: a part of the run is missing")
         if cause := self._other_problem(run, stored):
             file.refuse(cause)
         old, finished = run.method, len(run.times) == len(self.times)
         cuts: Any = {"max_bond": self.method.max_bond, "discarded_weight": self.method.discarded_weight}
-        if (old if finished else dataclasses.replace(old, **cuts)) != self.method:
+        precision = stored.get("precision", self._precision)
+        if (old if finished else dataclasses.replace(old, **cuts)) != self.method or precision != self._precision:
             warn(
-                f"the results up to {run.times[-1]:g} come from {file.path}, made with {old}; the new settings apply "
-                "only to later times. To redo them, give another path"
+                f"the results up to {run.times[-1]:g} come from {file.path}, made with {old} in {precision} precision; "
+                "the new settings apply only to later times. To redo them, give another path"
             )
+        self._precision = "single" if precision == "single" else self._precision
+        self._averages = stored.get("averages", np.zeros(0)).tolist()
         self.method = _checked(old) if finished else self.method
         points: Any = stored["state"], run.state
         state, self.landed = (InfiniteMPS(self.start.sites, s.charge, s.isometries, s.guess) for s in points)
@@ -208,6 +219,12 @@ class InfiniteLoop:
                 self.stepper.hamiltonian.coefficients(time.real), then, 1e-10, 1e-10 * max(map(abs, then))
             ):
                 return f"it belongs to another Hamiltonian: a coefficient f(t) differs at t = {time.real:g}"
+        averages = stored.get("averages", np.zeros(0))  # the first files have none
+        largest = np.abs(averages[:, 3:]).max(axis=0) if len(averages) else 0.0
+        for midpoint, length, samples, *then in averages.tolist():
+            now = self._average(midpoint.real, length.real, int(samples.real))
+            if (np.abs(now - then) > 1e-10 * largest + 1e-14 * np.abs(now)).any():
+                return f"it belongs to another Hamiltonian: a coefficient f(t) differs near t = {midpoint.real:g}"
         if stored["rate"] != self.rate:
             return f"it was made with imaginary={not stored['rate'].imag}"
         if not same_state(stored["start"], self.start):

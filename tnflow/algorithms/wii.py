@@ -44,7 +44,8 @@ class MpoSteps:
         growth = 0.0
         for operator in self._held[1]:
             frame.move_to(0)
-            tensors, log_norm, discarded = apply_operator(operator, frame.tensors, self._rule)
+            # A variational fit would take most of the time, and gains little beside the error of the step.
+            tensors, log_norm, discarded = apply_operator(operator, frame.tensors, self._rule, variational=False)
             frame.restore(state_from(frame.sites, tensors, 0, frame.log_norm))
             growth, report.discarded = growth + log_norm, report.discarded + discarded
             report.splits += (frame.n - 1) * (discarded > 0)

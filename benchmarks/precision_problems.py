@@ -56,6 +56,11 @@ def measured(name: str, run: Callable[[], Any], values: Callable[[Any], Any]) ->
     return times | {"error": float(np.abs(np.asarray(values(state)) - exact_values(name)).max())}
 
 
+def step_lengths(end: float, steps: int, first: int) -> list[float]:
+    """`steps` equal steps, the first of which is cut into `first` + 1 that end at 1/4^first, ..., 1/4 and 1 of it."""
+    return [*np.diff(end / steps / 4.0 ** np.arange(first, -1, -1), prepend=0), *[end / steps] * (steps - 1)]
+
+
 def exact_values(name: str) -> np.ndarray:
     n, weights = len(PROBLEMS[name].start), np.abs(exact_state(name)) ** 2
     return np.array([weights.reshape(2**i, 2, -1).sum(axis=(0, 2)) @ PROBLEMS[name].diagonal for i in range(n)])
@@ -74,12 +79,9 @@ def exact_state(name: str) -> np.ndarray:
     return np.load(path)["state"]
 
 
-def _evolved(problem: Problem) -> np.ndarray:
-    """By a sparse exponential, in the sector of the start unless the field leaves it."""
-    n = len(problem.start)
-    bits, basis = 1 << np.arange(n)[::-1], np.arange(2**n)
-    if not problem.field:
-        basis = basis[np.bitwise_count(basis) == sum(problem.start)]
+def sparse_hamiltonian(problem: Problem, basis: np.ndarray) -> scipy.sparse.sparray:
+    """On the basis states with these ascending numbers, which H must not leave."""
+    bits = 1 << np.arange(len(problem.start))[::-1]
     states = np.sign(basis[:, None] & bits)
     values = np.take(problem.diagonal, states)
 
@@ -92,6 +94,15 @@ def _evolved(problem: Problem) -> np.ndarray:
         H = H + flips(states[:, i] != states[:, j], bits[i] | bits[j], problem.hopping[i, j])
     for bit in bits if problem.field else ():
         H = H + flips(basis >= 0, bit, problem.field)
-    state = np.zeros(2**n, complex)
-    state[basis] = scipy.sparse.linalg.expm_multiply(-1j * problem.end * H, (basis == bits @ problem.start) + 0j)
+    return H
+
+
+def _evolved(problem: Problem) -> np.ndarray:
+    """By a sparse exponential, in the sector of the start unless the field leaves it."""
+    state, basis = np.zeros(2 ** len(problem.start), complex), np.arange(2 ** len(problem.start))
+    state[int("".join(map(str, problem.start)), 2)] = 1
+    if not problem.field:
+        basis = basis[np.bitwise_count(basis) == sum(problem.start)]
+    exponent = -1j * problem.end * sparse_hamiltonian(problem, basis)
+    state[basis] = scipy.sparse.linalg.expm_multiply(exponent, state[basis])
     return state

@@ -2,12 +2,13 @@
 
 import ast
 import sys
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 import tnflow as tn
+from benchmarks import precision_grid
 from benchmarks.cases import Result
 from benchmarks.precision_problems import ATOMS, C6, PROBLEMS, exact_state, measured
 from benchmarks.product import SPIN_MODELS, warm_up
@@ -33,6 +34,8 @@ def point(name: str, method: str, steps: int | None = None, **settings: Any) -> 
     distance = np.linalg.norm(runs[0].state.to_dense() - exact_state(name))
     return result | {"bond": int(max(runs[0].state.bond_dims)), "distance": float(distance)}
 
+
+search = partial(precision_grid.search, point)
 
 if __name__ == "__main__":
     pairs = (word.split("=") for word in sys.argv[3:])

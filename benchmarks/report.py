@@ -11,6 +11,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from benchmarks import precision_plot
 from benchmarks.figures import Figure
 from benchmarks.publish import publish
 
@@ -61,6 +62,7 @@ class Report:
 
     def publish(self) -> None:
         publish(self._load(), self.order)
+        precision_plot.publish()
 
     def _load(self) -> dict[str, Any]:
         path = self.folder / "results.json"

@@ -14,7 +14,7 @@ from problems import distance, hopping_terms, neel, spins, with_conjugate
 from threadpoolctl import threadpool_info
 
 import tnflow as tn
-from tnflow.ranks import stack, tdvp, team
+from tnflow.ranks import balance, stack, tdvp, team
 
 COMM = MPI.COMM_WORLD
 RANK, SIZE = COMM.Get_rank(), COMM.Get_size()
@@ -113,6 +113,40 @@ def imaginary():
     assert error < 1e-5 and run.diagnostics["parallel_sweeps"][-1] >= 3
 
 
+def moving_cuts():
+    """The chain is divided anew before every sweep, which must lose neither the norm nor the phase of a constant."""
+    cost, balance.SHARING_COST = balance.SHARING_COST, -1.0
+    for rate in -1, -1j:
+        terms = [*heisenberg_terms(8), (0.7, "Sp", 3, "Sm", 3)]
+        run, error, _ = quench(8, terms, tn.TDVP(0.05), time=0.3, rate=rate)
+        assert error < 1e-5 and run.diagnostics["parallel_sweeps"][-1] >= 3
+    balance.SHARING_COST = cost
+
+
+def far_term():
+    """It joins the ends of the chain, so that no two neighbouring ranks can see it."""
+    terms = [(1.0, "X", 0, "X", 7), *((0.3 + 0.1 * i, "Y", i) for i in range(8))]
+    run, error, _ = quench(8, terms, tn.TDVP(0.05), time=0.3)
+    assert error < 1e-4 and min(run.state.bond_dims) == 2
+
+
+def long_segments(path):
+    """They are longer than the trial, and sweep on without a pass along the chain, also with a checkpoint."""
+    n, method, joins, join = 24, tn.TDVP(0.05, max_bond=8), [], team.in_one_gauge
+    terms = [(1 / (j - i) ** 2, "Z", i, "Z", j) for j in range(n) for i in range(j)]
+    H = mpo_of(sites := spins(n), terms + [(1.5, "X", i) for i in range(n)] + [(0.4, "Sp", 0, "Sm", 0)])
+    psi = tn.evolve(H, tn.product_state(sites, [0] * n), [0, 0.4], tn.TDVP(0.2, max_bond=8)).state
+    team.in_one_gauge = lambda parts: joins.append(1) or join(parts)
+    run = tn.evolve(H, psi, [0, 0.6], method, observe={"x": "X"}, checkpoint=path, comm=COMM)
+    assert run.diagnostics["parallel_sweeps"][-1] >= 11 and len(joins) <= 5
+    assert np.allclose(run.values["x"][-1], run.state.expect("X"), 0, 1e-11)
+    assert abs(run.diagnostics["energy"][-1] - run.state.expect(H)) < 1e-10
+    if not RANK:
+        serial, finer = (tn.evolve(H, psi, [0, 0.6], tn.TDVP(0.05, max_bond=bond)).state for bond in (8, 20))
+        added, ours, usual = (np.exp(d.log_norm) for d in (run.state - serial, run.state - finer, serial - finer))
+        assert added / 3 < run.diagnostics["ranks_error"][-1] < 10 * added and ours < 1.2 * usual
+
+
 def estimates():
     for method, options in (None, {}), (tn.TDVP(0.1, max_bond=6), {"estimate_error": True}):
         run, error, _ = quench(8, long_range_xy_terms(8, 2), method, **options)
@@ -166,10 +200,20 @@ def ground():
     assert abs(found.state.expect(found.hamiltonian) - found.energy) < 1e-10
 
 
-def promise():
+def long_promise():
+    """On a critical chain, whose slowest modes are longer than a segment."""
+    promise(32, 0.0)
+
+
+def short_promise():
+    """On two ranks, the only bond that is truncated lies between them."""
+    promise(8, 0.0)
+
+
+def promise(n=16, closing=1.0):
     """On a ring, whose last bond skips every cut."""
-    counts, n = counting_parallel_sweeps(), 16
-    H = mpo_of(spins(n), heisenberg_terms(n) + [(1.0, op, 0, op, n - 1) for op in ("Sx", "Sy", "Sz")])
+    counts = counting_parallel_sweeps()
+    H = mpo_of(spins(n), heisenberg_terms(n) + [(closing, op, 0, op, n - 1) for op in ("Sx", "Sy", "Sz")])
     found = tn.ground_state(H, tn.DMRG(12), comm=COMM)
     assert found.converged and (RANK or counts)
     if not RANK:

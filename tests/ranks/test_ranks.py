@@ -37,10 +37,10 @@ def launch(ranks, *arguments, fails=False, **variables):
     [
         (2, "long_range,imaginary,ground"),
         (3, "skipping,refusals"),
-        (4, "added_error"),
-        pytest.param(2, "neighbours,drive,long_steps,promise,purified", marks=pytest.mark.long),
+        (4, "added_error,far_term"),
+        pytest.param(2, "neighbours,drive,long_steps,promise,short_promise,purified", marks=pytest.mark.long),
         pytest.param(3, "long_range,drive,estimates,charged_ground,promise,dmrg_schemes", marks=pytest.mark.long),
-        pytest.param(4, "neighbours,smooth_drive", marks=pytest.mark.long),
+        pytest.param(4, "neighbours,smooth_drive,imaginary,moving_cuts,long_promise", marks=pytest.mark.long),
     ],
 )
 def test_runs_against_dense_answers_and_the_serial_run(ranks, checks):
@@ -70,6 +70,12 @@ def test_a_checkpoint_outlives_an_exception_and_a_kill_and_resumes_on_other_rank
     launch(3, "checkpointed", path, "kill", fails=True)
     assert tn.load(path).times[-1] == 0.4
     launch(0, "checkpointed", path)
+
+
+@needs_mpi
+@pytest.mark.long
+def test_long_segments_sweep_on_alone_and_know_their_error(tmp_path):
+    launch(3, "long_segments", tmp_path / "run.h5")
 
 
 @needs_mpi

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -40,6 +41,7 @@ class Findings(NamedTuple):
     gap: float
     measured_gap: float
     last_discarded: list[float]  # by bond
+    last_energy: float = math.nan  # of the last solve, whose cut `loss` leaves out
 
 
 def planned_sweep(frame: Frame, plan: SweepPlan) -> Findings:
@@ -50,7 +52,8 @@ def planned_sweep(frame: Frame, plan: SweepPlan) -> Findings:
         expansion = Expansion(frame, plan.new_directions, plan.jumps, plan.heading)
         cuts = two_site_sweep(frame, solver, plan.rules, expansion, plan.heading)
         loss = solver.truncation_loss()
-    return Findings(cuts, loss, solver.left_over(), solver.gap, solver.measured_gap, frame.last_discarded)
+    gaps = solver.gap, solver.measured_gap
+    return Findings(cuts, loss, solver.left_over(), *gaps, frame.last_discarded, solver.last_energy)
 
 
 def _stops(n: int, width: int, heading: int) -> Iterator[Stop]:

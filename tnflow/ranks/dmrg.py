@@ -19,28 +19,34 @@ CUT_PRODUCTS = 24  # at least: the segments have changed the pair from both side
 def sweep_segment(
     segment: Segment, last_discarded: list[float], plan: SweepPlan, widen: bool
 ) -> tuple[list[Findings], float]:
-    """The findings, with the segment's own last, and the energy that it has gained as it sees the rest.
+    """The findings, with the segment's own first, and the energy that it has gained as it sees the rest.
 
     With `widen` the cuts also go first, so that their bonds keep up.
     """
-    frame, found = segment.frame, []
+    frame, found = segment.frame, list[Findings]()
     frame.last_discarded = last_discarded[: frame.n - 1]
     effort = dataclasses.replace(plan.effort, probes=range(0), max_products=max(plan.effort.max_products, CUT_PRODUCTS))
 
     def solve(pair: Window) -> None:
-        pair.move_to(0)
-        found.append(planned_sweep(pair, plan._replace(effort=effort)))
+        found.append(_with_last_loss(pair, plan._replace(effort=effort))[0])
 
     for side in segment.cuts() if widen else ():
         segment.update_cut(side, solve)
+    found.clear()  # a bond counts once
     start = segment.cuts_by_distance()[0]
     frame.move_to(frame.edge(start))
     before = frame.energy().real
-    own = planned_sweep(frame, plan._replace(heading=-start))
-    gain = before - frame.energy().real
+    own, after = _with_last_loss(frame, plan._replace(heading=-start))
     for side in segment.cuts(-1):
         segment.update_cut(side, solve)
-    return [*found, own], gain
+    return [own, *found], before - after
+
+
+def _with_last_loss(window: Window, plan: SweepPlan) -> tuple[Findings, float]:
+    """A sweep, and the energy after it. Unlike at the end of a chain, its last truncation matters."""
+    found, energy = planned_sweep(window, plan), window.energy().real
+    last = max(0.0, energy - found.last_energy) if plan.rules else 0.0
+    return found._replace(loss=found.loss + last / (1 if window.n == 2 else 2)), energy
 
 
 class DmrgTeam(Team):
@@ -56,7 +62,7 @@ class DmrgTeam(Team):
         if not in_series and self._pause < 0:
             start = frame.state()
             found, hoped = self._in_parallel(frame, plan)
-            if (gain := ceiling - frame.energy().real) >= -found.loss:
+            if (gain := ceiling + found.loss - frame.energy().real) >= 0:
                 self._failures = 0
                 # What they undo for each other is still to be had, and must not pass for convergence.
                 return found._replace(left_over=found.left_over + max(0.0, hoped - gain))
@@ -76,9 +82,9 @@ class DmrgTeam(Team):
         frame.restore(state)
         frame.log_norm = 0.0
         found = [findings for part in parts for findings in part]
-        cuts = Cuts(sum(one.cuts.discarded for one in found), float(np.median([part[-1].cuts.tail for part in parts])))
+        cuts = Cuts(sum(one.cuts.discarded for one in found), float(np.median([part[0].cuts.tail for part in parts])))
         for first, part in zip(edges, parts):
-            frame.last_discarded[first : first + len(part[-1].last_discarded)] = part[-1].last_discarded
+            frame.last_discarded[first : first + len(part[0].last_discarded)] = part[0].last_discarded
         total = Findings(
             cuts,
             sum(one.loss for one in found),

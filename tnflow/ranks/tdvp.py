@@ -80,42 +80,28 @@ class TdvpTeam(Team):
         """If it returns False, the frame is as it was."""
         last = self._trial if self._trial and self._trial.covers(sweep.length, _term_sizes(frame)) else None
         # A sweep one way differs from the serial one at first order, which cancels on the way back: it has no trial.
-        is_due = last is None or (sweep.and_back and last.used >= last.trusted)
-        if is_due and not sweep.and_back:
+        if not (last or sweep.and_back):
             return False
-        # Only a unitary step leaves the weights of far bonds as they are, and tells the norm without a pass.
-        unitary = frame.is_hermitian and not sweep.z.real
-        (self.share_out if unitary else self.renew)(frame)
+        self.share_out(frame)
+        if not _is_unitary(frame, sweep):
+            self.renew(frame)
+        is_due = last is None or (sweep.and_back and last.used >= last.trusted)
         skipped = sweep.length * self.skipped(frame) if sweep.expansion or is_due else 0.0
         missed = skipped * bool(sweep.expansion)  # only expansion follows it in series
-        learning = self._sweeps == 1  # it has yet to see what truncation loses
-        if missed > self._allowed(frame, sweep) and not learning:
+        # The first sweep has yet to show what truncation loses, and is judged afterwards.
+        allowed = self._allowed(frame, sweep) if self._sweeps > 1 else math.inf
+        if missed > allowed:
             return self._failed(0.0)
         if last is None or is_due:
-            last = self._tried(frame, sweep, skipped, last, report)
-            if last.error > self._allowed(frame, sweep) and not learning:
-                return self._failed(last.error)
-        start = frame.state()
-        state, parts = self.swept(frame, sweep_segment, sweep.and_back or sweep.heading < 0, sweep)
-        found = Report()
-        for part in parts:
-            add_beside(found, part)
-        if learning:
-            self._note_loss(sweep, found)
-        error = max(missed, last.error) if learning else 0.0
-        drift = abs(state.log_norm - start.log_norm) if unitary else 0.0  # it only shows a blow-up
-        if not max(drift, error) <= self._allowed(frame, sweep):
-            report.products, self._trial = report.products + found.products, None
-            return self._failed(last.error)
-        frame.restore(state)
-        frame.log_norm = start.log_norm if unitary else state.log_norm + self.renew(frame)
-        for bond, split in found.cuts.items():
-            frame.last_discarded[bond] = split.discarded
+            last, self._trial = self._tried(frame, sweep, skipped, last, report), None
+        judged = last.error * is_due
+        if judged > allowed or not self._swept_within(frame, sweep, max(missed, judged), report):
+            self._trial = None
+            return self._failed(judged)
         scaling = last.scaling(sweep.length)
         self._trial, last.used, last.relied = last, last.used + 1, last.relied + scaling
-        found.parallel_sweeps, found.ranks_error = 1, math.hypot(last.error * scaling, missed)
-        self._note_loss(sweep, found)
-        report.add(found)
+        report.parallel_sweeps = 1
+        report.ranks_error += math.hypot(last.error * scaling, missed)
         return True
 
     def _tried(self, frame: SharedFrame, sweep: Sweep, skipped: float, last: Trial | None, report: Report) -> Trial:
@@ -126,8 +112,26 @@ class TdvpTeam(Team):
         if last:  # the sweeps since may have cost more than foreseen
             report.ranks_error = last.relied * max(0.0, error / last.scaling(sweep.length) - last.error) / 2
         most = min(MOST_TRUST, self._sweeps) if self._method.tol else TRUSTED_AGES * self._sweeps
-        self._trial = None
         return Trial(error, sweep.length, _term_sizes(frame), min(most, TRUSTED_STEPS))
+
+    def _swept_within(self, frame: SharedFrame, sweep: Sweep, error: float, report: Report) -> bool:
+        """The sweep is kept unless `error`, or a drift of the norm, which only shows a blow-up, is too large."""
+        state, parts = self.swept(frame, sweep_segment, sweep.and_back or sweep.heading < 0, sweep)
+        found, unitary, log_norm = Report(), _is_unitary(frame, sweep), frame.log_norm
+        for part in parts:
+            add_beside(found, part)
+        if self._sweeps == 1:
+            self._note_loss(sweep, found)
+        if not max(abs(state.log_norm - log_norm) if unitary else 0.0, error) <= self._allowed(frame, sweep):
+            report.products += found.products
+            return False
+        frame.restore(state)
+        frame.log_norm = log_norm if unitary else state.log_norm + self.renew(frame)
+        for bond, split in found.cuts.items():
+            frame.last_discarded[bond] = split.discarded
+        self._note_loss(sweep, found)
+        report.add(found)
+        return True
 
     def _allowed(self, frame: Frame, sweep: Sweep) -> float:
         """What the sweep loses to truncation, or may; with a fixed dt, at least the usual error of such a step."""
@@ -153,18 +157,18 @@ class TdvpTeam(Team):
         """The next try waits the longer, the more have failed."""
         self._pause, self._failures = min(2**self._failures // 2, PATIENCE // 4), min(self._failures + 1, 8)
         if error > SPOILT_AMPLITUDE and self._failures > 1:
-            self._say("idle", f"the cuts between ranks would add an error of {error:.1e} to one step, so {_IDLE}")
+            self._say("idle", f"splitting the chain would add an error of {error:.1e} to one step, so {_IDLE}")
         return False
 
     def _review(self, sweep: Sweep, report: Report) -> None:
         self._error, self._lost = self._error + report.ranks_error, self._lost + self._loss * sweep.length
         if self._streak >= PATIENCE:
-            self._say("idle", f"the cuts between ranks would cost more accuracy than truncation does, so {_IDLE}")
+            self._say("idle", f"splitting the chain would cost more accuracy than truncation does, so {_IDLE}")
         if self._error > max(SPOILT_AMPLITUDE, self._lost) and not self._method.tol:
             self._say(
                 "error",
-                f"the cuts between ranks have added an error of about {self._error:.1e}, which is more than truncation "
-                "has, and the norm does not show it; lower dt, or use fewer ranks",
+                f"the boundaries between ranks have added an error of about {self._error:.1e}, which is more than "
+                "truncation has, and the norm does not show it; lower dt, or use fewer ranks",
             )
 
     def _say(self, cause: str, message: str) -> None:
@@ -173,7 +177,12 @@ class TdvpTeam(Team):
             warn(message)
 
 
-_IDLE = "steps are taken in series and the ranks only share the memory; lower dt, or use fewer ranks"
+_IDLE = "steps are taken serially and the ranks only share the memory; lower dt, or use fewer ranks"
+
+
+def _is_unitary(frame: Frame, sweep: Sweep) -> bool:
+    """Such a sweep keeps the norm and the weights of far bonds, so that the segments can go on without renewal."""
+    return frame.is_hermitian and not sweep.z.real
 
 
 def _term_sizes(frame: Frame) -> np.ndarray:

@@ -120,7 +120,8 @@ class Team:
 
     def renew(self, frame: SharedFrame) -> float:
         """Give the segments the exact environments of the state. Returns the log of the norm that this finds."""
-        self.share_out(frame)
+        if not self.holds(frame):
+            self.share_out(frame)
         stale, self._stale = self._stale, False
         return sum(self.asked(frame, Segment.renew)) if stale else 0.0
 

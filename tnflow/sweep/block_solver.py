@@ -119,6 +119,10 @@ class BlockSolver:
             self._finish |= gain > max(3 * lanczos_gain, self._effort.accuracy)
         return Eigenpair(last.value, vector, last.residual, found.products + len(path))
 
+    @property
+    def last_energy(self) -> float:
+        return self._ends[-1] if self._ends else math.nan
+
     def truncation_loss(self) -> float:
         """The energy by which the cuts of one way raised the state: each solve starts where the last was cut."""
         if len(self._starts) < 2:

@@ -31,6 +31,8 @@ from .shortcuts import Shortcuts, ShortcutState
 LEAST_ROOM, MOST_ROOM = 0.125, 8.0  # new directions for each old one; the least costs a third more than none
 GROWTH = 3.0  # of a step over the last; see `bonds.LEAP`
 DETOUR_SHARE = 1 / 8  # of a detour × the phase stays: each half sweep leaves (1/2)² / 2 at second order
+FORGETTING = 1.2  # of a failed step's length: a factor of two in four steps
+MEASURING_COST = 4  # in steps: two for the halves, and as much again for the risk of a failure
 MOST_LOG_GAIN = 2.0  # a backward step may amplify its errors by less than a digit, unchecked
 
 
@@ -60,6 +62,7 @@ class Request(NamedTuple):
     aim: Callable[[float], Aim]  # for a share of the stretch
     bounded: bool  # its error must be known, as with `tol`
     halved: bool = False  # it must be taken in two halves
+    left: float = math.inf  # the time that the run has to go
 
 
 class Outcome(NamedTuple):
@@ -208,6 +211,7 @@ class Controller:
         ):
             return None
         last.used, last.unmeasured = last.used + 1, last.unmeasured + length
+        self.state.too_long *= FORGETTING
         return whole._replace(time_step=error), self._grown(length, error, allowance)
 
     def _measured(self, request: Request, whole: Outcome, signs: _Signs, saved: _Saved) -> tuple[Outcome, float]:
@@ -225,19 +229,24 @@ class Controller:
         halves = error / max(2.0, 2.0 ** (order - 1))  # half of the gain that the order promises
         # What an amplifying step cuts may be its own noise.
         allowance = _deserved(request, min(whole.cut, cut) if whole.report.log_gain > MOST_LOG_GAIN else whole.cut)
-        step = self._grown(length, error, allowance * (2 if request.halved else 1))
+        state.too_long *= FORGETTING
+        step = self._grown(length, error / (2 if request.halved else 1), allowance)
         if halves > allowance and length * signs.scale > allowance:  # a still shorter step could only measure noise
             state.too_long = length
             return Outcome(report, False, measured=True), min(step, 0.6 * length)
         last, slope = state.measurement, abs(self._rate) * request.stretch.slope
         state.measurement = Measurement(length, error, state.order, signs.edge_error, signs.scale, slope, signs.tail)
+        if request.bounded and (signs.lumpy or not (last and last.resembles(signs.scale, slope, signs.tail))):
+            # No step vouches for the next yet. If that is measured anyway, its halves are what must meet the allowance.
+            bolder = self._grown(length, halves * state.measurement.trend(last), allowance)
+            if (request.left - length) * (1 / step - 1 / bolder) > MEASURING_COST:
+                step = bolder
         return Outcome(report, True, cut, halves + state.measurement.follow(last, allowance), True), step
 
     def _grown(self, length: float, error: float, allowance: float) -> float:
         """The error rises at least as fast as its order says, and often far faster, which a failed step has shown."""
         state = self.state
         factor = min(GROWTH, max(0.1, 0.9 * (allowance / max(error, 1e-300)) ** (1 / (state.order + 1))))
-        state.too_long *= 1.2  # forgotten by a factor of two in four steps
         return min(length * factor, max(0.5 * state.too_long, length))
 
     def _saved(self) -> _Saved:

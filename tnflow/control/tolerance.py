@@ -127,7 +127,7 @@ class ToleranceRun:
             if not unitary and self.shadow is None:
                 self.shadow = Frame(self._hamiltonian.operators, self._frame.state())
             allowed = budget(abs(stretch.length))
-            request = Request(time, stretch, self._stages, self._aims(allowed), True, self.shadow is not None)
+            request = Request(time, stretch, self._stages, self._aims(allowed), True, self.shadow is not None, left)
             outcome = controller.attempt(request)
             report.products += outcome.report.products * (not outcome.kept)
             if outcome.kept:

@@ -35,13 +35,15 @@ class ExpandingSweep:
         if frame.ranks:
             return frame.ranks.tdvp(sweeps, 1, z, and_back, +1, self._room, self._expand_full, self._weigh_detours)
         self._length = abs(z) * (1 + and_back)
+        first, end = sweeps.active_sites(1)
+        if self._cap not in frame.bond_dims():
+            # Ranks should be free to fall. While the innermost complete bond loses nothing, those beyond it cannot.
+            first, end = max(first - 1, 0), min(end + 1, frame.n)
         self._sketches = [
-            (abs(c), ResidualSketch(term, lambda rank: self._most(rank) + OVERSAMPLING))
+            (abs(c), ResidualSketch(term, lambda rank: self._most(rank) + OVERSAMPLING, end))
             for c, term in zip(frame.coefficients, frame.terms)
             if c
         ]
-        # The ends are left out only beside full bonds: elsewhere their ranks should be free to fall.
-        first, end = sweeps.active_sites(1) if self._cap in frame.bond_dims() else (0, frame.n)
         sweeps.one_site_updates(itinerary(end, 1, and_back, first), z, self._leave, self._arrive)
         while frame.centre > first:  # a first-order step has no way back of its own
             frame.absorb(self._leave(frame.tensors[frame.centre], -1), -1)

@@ -6,28 +6,29 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from ..chain.operators.mpo import MPO, form_of
 from ..chain.states.mps import MPS, tensors_of
-from ..chain.states.variance import Residuals, combined, leaving_right_basis, residuals_of
+from ..chain.states.variance import Residuals, residuals_of
 from ..engine import Array
 from ..solvers.enlarge import are_normalised, sketch_of
 from ..solvers.split import left_vectors
 from ..tensor.graph import Graph
 from ..tensor.legs import Charge, Layout, Leg
-from ..tensor.tensor import Tensor
+from ..tensor.tensor import Tensor, promoted
 from .effective import OperatorInFrame
 
 # K counts the columns of a sketch.
 _SKETCH_CARRIED = Graph("vCK, BsC, wtsv -> wB|tK")
-_SKETCH_CLOSED = Graph("AwB, BsC, wtsv, vCK -> At|K")
+_SKETCH_NEW = Graph("vCD, BsC, wtsv -> wB|tD")
+_SKETCH_CLOSED = Graph("wAB, BsC, wtsv, vCK -> At|K")
 _DENSITY = Graph("AC, AD* -> D|C")
 _DENSITY_CARRIED = Graph("AB, BsC, AsD* -> D|C")
 _WEIGH_SKETCH = Graph("vw, AB, wBK -> vA|K")
-_ONTO_ISOMETRY = Graph("AtK, AtD*, EuD -> Eu|K")
 
 
 def residuals(operator: MPO, state: MPS) -> Residuals:
@@ -40,7 +41,11 @@ def gram_size(operator: MPO, state: MPS) -> int:
 
 
 def norm_outside(isometry: Tensor, directions: Tensor) -> float:
-    return combined(directions, _ONTO_ISOMETRY(directions, isometry, isometry), -1).norm()
+    """Both have legs (left, physical) as their rows."""
+    engine, (bases, blocks) = isometry.engine, (tensor.blocks() for tensor in promoted([isometry, directions]))
+    parts = [(m - bases[q] @ (bases[q].conj().T @ m) if q in bases else m).reshape(-1) for q, m in blocks.items()]
+    outside = engine.xp.concatenate(parts) if parts else directions.data
+    return math.sqrt(engine.read(engine.xp.vdot(outside, outside))[0].real)
 
 
 class ResidualSketch:
@@ -51,9 +56,12 @@ class ResidualSketch:
     a bond, whose Gram matrix is right on average, so that sizes are those of the true residual.
     """
 
-    def __init__(self, term: OperatorInFrame, columns: Callable[[int], int]) -> None:
-        """`columns` gives the number of combinations, in each charge sector, for a bond of a given size."""
-        self._term, self._environments, self._columns = term, term.environments, columns
+    def __init__(self, term: OperatorInFrame, columns: Callable[[int], int], end: int) -> None:
+        """`columns` gives the number of combinations, in each charge sector, for a bond of a given size.
+
+        The right bases from site `end` on are complete, so that nothing leaves them.
+        """
+        self._term, self._environments, self._columns, self._end = term, term.by_channel, columns, end
         self._partners: dict[int, Tensor] = {}
 
     def directions(self, site: int, a_c: Tensor, c: Tensor) -> Tensor:
@@ -67,16 +75,20 @@ class ResidualSketch:
 
     def _sweep_back(self, bond: int, c: Tensor) -> None:
         densities, carried = [_DENSITY(c, c)], None
-        for basis in self._environments.ket[bond + 1 : -1]:
+        for basis in self._environments.ket[bond + 1 : self._end - 1]:
             densities.append(_DENSITY_CARRIED(densities[-1], basis, basis))
         for site in range(bond + len(densities), bond, -1):
             carried = self._partners[site - 1] = self._partners_from(site, carried, densities.pop())
 
     def _partners_from(self, site: int, further: Tensor | None, density: Tensor | None) -> Tensor:
         """Legs (channel, bond, column) on the left of `site`. `further` is the same for the next site."""
-        basis, new = self._environments.ket[site], leaving_right_basis(self._environments, site)
-        engine, columns = basis.engine, self._columns(basis.shape[0])
-        blocks = {q: m if m.shape[1] <= columns else sketch_of(m, columns, 0, engine) for q, m in new.blocks().items()}
+        basis = self._environments.ket[site].with_split(1)
+        new = _SKETCH_NEW(self._environments.right(site + 1), basis, self._environments.operator[site])
+        engine, columns, rows = basis.engine, self._columns(basis.shape[0]), promoted([basis, new])[0].blocks()
+        blocks = {}
+        for q, m in new.blocks().items():
+            outside = m - (m @ rows[q].conj().T) @ rows[q] if q in rows else m
+            blocks[q] = outside if m.shape[1] <= columns else sketch_of(outside, columns, 0, engine)
         if further is None or density is None:
             return _with_columns(new, blocks)
         for q, m in _SKETCH_CARRIED(further, basis, self._environments.operator[site]).blocks().items():

@@ -32,6 +32,7 @@ class MemoryEstimate(NamedTuple):
 
     @property
     def total(self) -> int:
+        """The sum of the four parts."""
         return sum(self)
 
     def __repr__(self) -> str:

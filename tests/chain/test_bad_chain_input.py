@@ -171,3 +171,7 @@ def test_a_refused_call_adds_nothing():
         with pytest.raises(ValueError, match="unknown operator"):
             call()
     assert not h.to_mpo().to_dense().any()
+
+
+def test_a_chain_of_one_site_is_shown_in_the_singular():
+    assert [repr(tn.spin_half(n)).split(":")[0] for n in (1, 2)] == ["1 site", "2 sites"]

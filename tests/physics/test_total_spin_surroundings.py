@@ -130,3 +130,37 @@ def test_other_libraries_get_the_member():
     back = tn.interop.from_tenpy(tn.interop.to_tenpy(psi), psi.sites)
     assert back.sector == {"S": 1}
     assert psi.overlap(back) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("convert", [tn.MPS.to_sz, tn.MPS.without_charges])
+def test_a_sum_follows_a_converted_state(engine, convert):
+    sites, weights = tn.spin_half(4, "S"), np.exp(0.7j * np.arange(4))
+    singlet, triplet = (convert(tn.random_state(sites, 3, 1, sector={"S": s}, dtype=complex)) for s in (0, 1))
+    (wave := tn.OpSum(sites)).add_each(weights, "Sp")
+    dense = sum(c * np.kron(np.kron(np.eye(2**i), np.eye(2, k=1)), np.eye(8 >> i)) for i, c in enumerate(weights))
+    a, b = triplet.to_dense(), singlet.to_dense()
+    assert_allclose(singlet.apply(wave).to_dense(), dense @ b, atol=1e-12)
+    assert triplet.overlap(singlet, wave) == pytest.approx(np.vdot(a, dense @ b))
+    (back := tn.OpSum(sites)).add_each(weights.conj(), "Sm")
+    assert singlet.expect(back * wave) == pytest.approx(np.linalg.norm(dense @ b) ** 2)
+    assert wave.sites == sites
+    with pytest.raises(ValueError, match="do not match"):
+        singlet.expect(tn.OpSum(tn.fermions(4)))
+
+
+def test_a_sum_with_su2_is_measured_in_a_thermal_state():
+    h, beta = tn.models.xxz(2, conserve="S"), 0.8
+    run = tn.thermal(h.to_mpo().to_sz(), [beta], observe={"energy": h, "variance": lambda state: state.variance(h)})
+    levels = np.array([-0.75, 0.25, 0.25, 0.25])
+    mean, square = (np.average(levels**k, weights=np.exp(-beta * levels)) for k in (1, 2))
+    assert run.values["energy"][-1] == pytest.approx(mean, abs=1e-4)
+    assert run.values["variance"][-1] == pytest.approx(square - mean**2, abs=1e-4)
+
+
+@pytest.mark.parametrize(("electron", "spin", "site"), [(("N", "S"), None, 1), ("N", "S", 0)])
+def test_a_site_that_was_left_without_su2_is_named(electron, spin, site):
+    h = tn.OpSum(tn.electrons(1, electron) + tn.spin_half(1, spin))
+    for axis in ("Sx", "Sy", "Sz"):
+        h.add(1, axis, 0, axis, 1)
+    with pytest.raises(ValueError, match=f"site {site} counts as spinless"):
+        h.to_mpo()

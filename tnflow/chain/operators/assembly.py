@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..._checks import warn
 from ...engine import current_engine
-from ..sites.site import Chain
+from ..sites.site import Chain, has_total_spin
 from .compiler import Terms, compile_faint, compile_terms, offending_term
 from .cover import compile_sparse, stays_wide
 from .form import no_terms
@@ -32,11 +32,19 @@ def compiled(chain: Chain, terms: TermList, tol: float | None) -> MPO:
     except BrokenChargeError:
         name, factors = offending_term(chain, tables, terms.operators)
         term = describe(terms.as_written(*zip(*factors)))
-        others = "'Sz' or None (a state converts by to_sz())" if chain.has_total_spin else "None"
-        raise ValueError(
-            f"this sum does not conserve {name}: the term {term} changes it; "
-            f"remove the term, or build the sites with conserve={others}"
-        ) from None
+        remedy = _remedy(chain, name, [site for site, _ in factors])
+        raise ValueError(f"this sum does not conserve {name}: the term {term} changes it; {remedy}") from None
+
+
+def _remedy(chain: Chain, name: str, sites: list[int]) -> str:
+    """For a term on `sites` that changes the quantity `name`."""
+    if not chain.has_total_spin:
+        return "remove the term, or build the sites with conserve=None"
+    remedy = "remove the term, or build the sites with conserve='Sz' or None (a state converts by to_sz())"
+    left_out = [i for i in sites if not has_total_spin(chain[i]) and "Sz" in chain[i].operators]
+    if name == "S" and left_out:
+        return f"site {left_out[0]} counts as spinless until it conserves 'S' too. Give it that, {remedy}"
+    return remedy
 
 
 def _compressed(chain: Chain, tables: list[Terms], terms: TermList, tol: float | None) -> MPO:

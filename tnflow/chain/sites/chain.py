@@ -49,7 +49,7 @@ class Chain(tuple[Site, ...]):
 
     def __repr__(self) -> str:
         kinds = dict.fromkeys(self)
-        return f"{len(self)} sites: {', '.join(map(repr, kinds))}"
+        return f"{len(self)} site{'s' * (len(self) != 1)}: {', '.join(map(repr, kinds))}"
 
     @cached_property
     def conserved(self) -> dict[str, int]:

@@ -15,10 +15,11 @@ from ...engine import Engine
 from ...tensor.tensor import Tensor
 from ..arrays import host_array
 from ..environments import Environments
+from ..operators.jumps import on_sites
 from ..operators.mpo import MPO, acting_on, form_of
 from ..operators.opsum import OpSum, products_of
 from ..operators.several_sites import span_operator
-from ..sites.site import Chain, Operator, is_fermionic, require_finite
+from ..sites.site import Chain, Operator, is_fermionic, physical_site, require_finite
 from .canonical import scope_for
 from .gates import pair_matrix
 from .local import LocalView
@@ -32,11 +33,18 @@ PAIR_STATES = 16  # up to here, the density matrix of two neighbours is the chea
 FACTORS_A_SITE = 16  # a sum with more, strings included, is compiled so that its terms share their work
 
 
+def _for_state(op: OpSum, chain: Chain) -> OpSum:
+    """Its terms do not depend on what the sites conserve, so it follows a state through `to_sz` and the like."""
+    if op.sites is chain or physical_site(op.sites[0]) or op.sites == chain.physical:
+        return op
+    return on_sites(op, chain.physical)
+
+
 def as_mpo(op: MPO | OpSum, chain: Chain, engine: Engine) -> MPO:
     """For a state on `chain`. It may change a charge."""
     require_finite(op)
     if isinstance(op, OpSum):
-        op = op.to_mpo().to(engine.name, engine.precision)
+        op = _for_state(op, chain).to_mpo().to(engine.name, engine.precision)
     if not isinstance(op, MPO):
         raise TypeError(f"expected an MPO or an OpSum, not {type(op).__name__}; for one site, use apply")
     return acting_on(op, chain, engine, may_change=True)
@@ -125,6 +133,7 @@ def _of_mpo(operator: MPO) -> Measurement:
 def _of_sum(chain: Chain, engine: Engine, op: MPO | OpSum) -> Measurement:
     if not isinstance(op, OpSum):
         return _of_mpo(as_mpo(op, chain, engine))
+    op = _for_state(op, chain)
     purified = op.sites is not chain and op.sites[0] != chain[0]
     op.sites.require_match(chain.physical if purified else chain)
     stretches: dict[tuple[int, int], list[Product]] = defaultdict(list)

@@ -323,3 +323,33 @@ def test_a_charged_density_operator_goes_on_under_an_h_without_charges(engine):
     later = later._replace(terms=[*later.terms, (0.4j, "Sp", 1)])
     exact = later.exact([0, 0.2], first.to_dense())[-1]
     assert distance(solve(later, [0, 0.2], FINE, first).state, exact) < 1e-6
+
+
+@pytest.mark.parametrize("flag", [True, False, np.True_])
+def test_steady_is_no_switch(flag):
+    with pytest.raises(TypeError, match="steady is the residual"):
+        solve(chain("half", 2), [0, 1], steady=flag)
+
+
+@pytest.mark.parametrize(("method", "setting"), [(tn.TDVP(dt=0.05), "lower dt"), (tn.TDVP(tol=1e-3), "lower tol")])
+def test_an_unsteady_run_names_a_setting_that_it_has(method, setting):
+    with pytest.warns(tn.AccuracyWarning, match=f"not below steady.*{setting}"):
+        solve(chain("half", 2), [0, 0.05], method, steady=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("verb", "message"),
+    [
+        ("lindblad", r"jumps\[1\], with its Jordan-Wigner string, spans sites 0 to 3"),
+        ("trajectories", r"jumps\[3\] spans sites 1 to 3"),
+    ],
+)
+def test_tebd_blames_the_jump_that_is_too_long(verb, message):
+    problem = chain("fermion", 4, charged=True)
+    short = problem._replace(terms=[term for term in problem.terms if abs(term[2] - term[4]) == 1])
+    jumps = [(1, "Cdag", 0), (1, "C", 3), (1, "N", 2), (1, "Cdag", 1, "C", 3)]
+    options = {"observe": {"n": "N"}} | ({"count": 1} if verb == "trajectories" else {})
+    with pytest.raises(ValueError, match=message):
+        getattr(tn, verb)(short.H, short.psi, [0, 0.1], tn.TEBD(0.1, order=4), jumps=jumps, **options)
+    with pytest.raises(ValueError, match="H has one"):
+        getattr(tn, verb)(problem.H, problem.psi, [0, 0.1], tn.TEBD(0.1), jumps=jumps[:1], **options)

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import positive_number, warn
@@ -24,7 +25,7 @@ from ..storage.files import PathLike
 from ..sweep.hamiltonian import Hamiltonian, HamiltonianLike, require_mpo, split_terms
 from .evolution import collect
 from .observers import Observe, Observer, observers_by
-from .open_problem import ascending_times, checked_method, checked_start, require_hermitian
+from .open_problem import ascending_times, checked_method, checked_start, require_gates, require_hermitian
 from .time_loop import Callback, TimeLoop
 
 SPOILT_TRACE = 1e-2  # or 100 `tol`, if that is less; a negative eigenvalue counts from a tenth of it
@@ -88,15 +89,20 @@ class _MasterLoop(TimeLoop):
         operators = tuple(acting_on(require_mpo(operator), chain, engine) for operator, _ in terms)
         self._physical = Hamiltonian(operators, drives, operators)
         require_hermitian(self._physical, times)
+        if isinstance(steady, bool | np.bool_):
+            raise TypeError(f"steady is the residual at which to stop, such as 1e-6, or None; not {steady}")
         self._steady = steady if steady is None else positive_number("steady", steady)
         if self._steady and not self._physical.is_static:
             raise ValueError("steady needs an H that does not depend on time; stop a driven run with callback")
         checked = checked_jumps(chain, jumps)
         doubled = doubled_chain(chain, surviving_charges(chain, checked) & definite_charges(psi))
         parts = [commutator(operator, doubled) for operator in operators]
-        constant = sum((p for p, f in zip(parts, drives) if f is None), dissipator(chain, checked, doubled, engine))
+        damping = dissipator(chain, checked, doubled, engine)
+        require_gates(method, checked, damping, lambda jump: dissipator(chain, [jump], doubled, engine))
+        constant = sum((p for p, f in zip(parts, drives) if f is None), damping)
         generator: list[Any] = [constant, *((part, f) for part, f in zip(parts, drives) if f is not None)]
         rule, self._tol = truncation_rule(method), getattr(method, "tol", None)
+        self._refinement = "lower tol" if self._tol else "lower dt or discarded_weight"
         if self._tol:
             weight = min((self._tol / 20) ** 2 / len(chain), method.discarded_weight or 1.0)
             rule = dataclasses.replace(rule, discarded_weight=weight)
@@ -143,7 +149,7 @@ class _MasterLoop(TimeLoop):
         if self._steady:
             warn(
                 f"by t = {self.times[-1]:g} the residual is {residual:.1e}, and not below steady={self._steady:g}; "
-                "add later times, or if it has stopped falling, lower tol or raise max_bond"
+                f"add later times, or if it has stopped falling, raise max_bond or {self._refinement}"
             )
 
     def _residual(self, vector: MPS) -> float:
@@ -177,5 +183,4 @@ class _MasterLoop(TimeLoop):
         for cause, fault in faults.items():
             if fault and cause not in self._said:
                 self._said.add(cause)
-                remedy = "lower tol" if self._tol else "lower dt or discarded_weight"
-                warn(f"by t = {time:g} {fault}, and values may be off by as much; raise max_bond, or {remedy}")
+                warn(f"by t = {time:g} {fault}, and values may be off by as much; raise max_bond or {self._refinement}")

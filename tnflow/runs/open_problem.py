@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..algorithms.methods import Integrator
-from ..chain.operators.mpo import form_of
+from ..algorithms.methods import TEBD, Integrator
+from ..chain.operators.jumps import Jump
+from ..chain.operators.mpo import MPO, form_of
 from ..chain.states.mps import MPS
 from ..sweep.hamiltonian import Hamiltonian, require_state
 from .time_loop import DEFAULT_METHOD, checked_times
@@ -33,6 +35,20 @@ def checked_method(method: Any) -> Integrator:
     if not isinstance(method, Integrator | None):
         raise TypeError(f"method must be TDVP(tol=...), TDVP(dt=...), TEBD(dt=...) or WII(dt=...), not {method!r}")
     return method or DEFAULT_METHOD
+
+
+def require_gates(method: Integrator, jumps: Sequence[Jump], damping: MPO, part_of: Callable[[Jump], MPO]) -> None:
+    """`damping` is the sum of the jumps' parts. It joins H, on which TEBD would put the blame."""
+    if not isinstance(method, TEBD) or form_of(damping).is_nearest_neighbour:
+        return
+    for jump in sorted(jumps, key=lambda jump: jump.place):
+        sites = {site for _, factors in jump.products for site in factors}
+        if max(sites) - min(sites) > 1 and not form_of(part_of(jump)).is_nearest_neighbour:
+            string = ", with its Jordan-Wigner string," if jump.local else ""
+            raise ValueError(
+                f"TEBD takes nearest-neighbour terms only, and jumps[{jump.place}]{string} spans sites "
+                f"{min(sites)} to {max(sites)}; use TDVP"
+            )
 
 
 def require_hermitian(hamiltonian: Hamiltonian, times: np.ndarray) -> None:

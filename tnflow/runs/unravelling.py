@@ -26,7 +26,7 @@ from ..algorithms.methods import TDVP, Integrator
 from ..chain.operators.jumps import Jump
 from ..chain.operators.mpo import MPO
 from ..chain.operators.opsum import OpSum
-from ..chain.states.expectations import measurement
+from ..chain.states.expectations import as_mpo, measurement
 from ..chain.states.mps import MPS, engine_of, view_of
 from ..control.problem import Problem
 from ..control.stepper import Stepper, StepperState
@@ -34,6 +34,7 @@ from ..control.tolerance import ToleranceState
 from ..control.warnings import RunWarnings, Totals
 from ..sweep.hamiltonian import Hamiltonian
 from .observers import Observe, observers
+from .open_problem import require_gates
 
 Record = dict[str, Any]  # of one trajectory: "values" and "diagnostics", by name and then by time, and "warnings"
 JUMP_ACCURACY = 1e-4  # of the log of the level at which a jump is made, unless `tol` is less
@@ -111,6 +112,8 @@ class Unravelling:
         terms: list[Any] = list(zip(hamiltonian.given, hamiltonian.drives))
         compiled = (rate for rate in self.rates if isinstance(rate, MPO))
         self.total_rate = sum(compiled, total.to_mpo().to(engine.name, engine.precision))
+        own = {jump.place: rate for jump, rate in zip(self.timed, self.rates)}
+        require_gates(method, self.timed, self.total_rate, lambda jump: as_mpo(own[jump.place], chain, engine))
         if self.timed:
             constant = sum((op for op, drive in terms if drive is None), -0.5j * self.total_rate)
             terms = [constant, *(term for term in terms if term[1] is not None)]

@@ -34,10 +34,10 @@ FACTORS_A_SITE = 16  # a sum with more, strings included, is compiled so that it
 
 
 def _for_state(op: OpSum, chain: Chain) -> OpSum:
-    """Its terms do not depend on what the sites conserve, so it follows a state through `to_sz` and the like."""
-    if op.sites is chain or physical_site(op.sites[0]) or op.sites == chain.physical:
+    """Its terms do not depend on what the sites conserve, so it follows `to_sz` and `without_charges` of a state."""
+    if op.sites is chain or physical_site(op.sites[0]) or op.sites == (sites := chain.physical):
         return op
-    return on_sites(op, chain.physical)
+    return on_sites(op, sites) if not sites.conserved or op.sites.with_sz == sites else op
 
 
 def as_mpo(op: MPO | OpSum, chain: Chain, engine: Engine) -> MPO:

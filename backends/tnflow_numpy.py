@@ -27,6 +27,7 @@ THREADS_FROM = 200
 # SciPy brings a second BLAS, whose threads would fight NumPy's, so it only ever runs on one thread.
 _AXPY = {np.dtype(t): blas.get_blas_funcs("axpy", dtype=t) for t in "fdFD"}
 _VDOT = {np.dtype(t): blas.get_blas_funcs("dot" if t.islower() else "dotc", dtype=t) for t in "fdFD"}
+_SCALE = {np.dtype(t): blas.get_blas_funcs("scal", dtype=t) for t in "fdFD"}
 _PIVOTED_QR = {np.dtype(t): lapack.get_lapack_funcs(("geqp3", "orgqr"), dtype=t) for t in "fdFD"}
 _QR = {np.dtype(t): lapack.get_lapack_funcs(("geqrf", "orgqr"), dtype=t) for t in "fdFD"}
 _SVD = {np.dtype(t): lapack.get_lapack_funcs("gesdd", dtype=t) for t in "fdFD"}
@@ -258,7 +259,9 @@ class NumpyEngine(Engine):
         if beta:
             axpy(before, product, size, -beta)
         axpy(last, product, size, -(overlap := vdot(last, product)))
-        return overlap.real, vdot(product, product).real
+        if 0 < (norm := math.sqrt(vdot(product, product).real)) < math.inf:
+            _SCALE[product.dtype](1 / norm, product)
+        return overlap.real, norm
 
     def blockwise(self) -> AbstractContextManager[Any]:
         return sharing_cores()

@@ -1,10 +1,15 @@
 """Rows that race tnflow against a peer, on one thread each, and check both answers."""
 
+from dataclasses import replace
+
 from benchmarks.cases import PROBE_SITE, QUENCHES, Result
 from benchmarks.figures import Figure, beyond
 from benchmarks.jobs import LAST_RELEASE, Job, Runner
 
 TDVP_GOALS = {"small": 10, "dense": 5, "charged": 6, "large": 2, "long-dense": 2.5, "long-charged": 3}
+
+# Rounds against the last release, where the two are closer than a shared machine's speed is steady.
+ROUNDS = {"small": 5, "dense": 2}
 
 TDVP_TOL = 1e-5
 # Two second-order splittings may take even and odd bonds in opposite orders, and differ at order dt^2.
@@ -13,13 +18,17 @@ TEBD_TOL = 2e-3
 
 def tdvp(case: str, runner: Runner) -> list[Figure]:
     peer = Job("peer_tenpy.tdvp", {"case": case})
-    ours, theirs = runner.race(Job("product.tdvp", {"case": case}), peer)
+    ours, theirs = runner.race(now := Job("product.tdvp", {"case": case}), peer)
     faults = _quench_faults(case, ours, theirs, TDVP_TOL)
     if theirs and theirs["mpo_width"] > ours["mpo_width"]:
         faults.append(f"TeNPy's MPO is wider: {theirs['mpo_width']} against {ours['mpo_width']}")
     figures = [race_figure(f"TDVP, {case}", "TeNPy", ours, theirs, TDVP_GOALS[case], faults)]
     if theirs:
-        (old,) = runner.fastest(Job("product.tdvp", {"case": case}, release=LAST_RELEASE))
+        release = replace(now, release=LAST_RELEASE)
+        if case in ROUNDS:
+            ours, old = replace(runner, repeat=max(runner.repeat, ROUNDS[case])).fastest(now, release)
+        else:
+            (old,) = runner.fastest(release)
         detail = f"{old['seconds']:.3g} s / {ours['seconds']:.3g} s"
         figures.append(Figure(f"TDVP, {case}: 0.2.0 / now", old["seconds"] / ours["seconds"], "x", detail, at_least=1))
     return figures

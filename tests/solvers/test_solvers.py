@@ -109,6 +109,21 @@ def test_exponential_meets_its_tolerance_and_knows_its_error(engine, hermitian, 
         assert result.products > MAX_BASIS  # it split the step
 
 
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("size", [10, 10**6], ids=["small", "large"])  # of the blocks, which NumPy treats differently
+def test_one_lanczos_step_in_each_precision(device, is_complex, size):
+    engine, vectors = current_engine(), gaussian(np.random.default_rng(2), 3, 50)
+    product, last, before = (v / np.linalg.norm(v) for v in (vectors if is_complex else vectors.real))
+    overlap = np.vdot(last, product - 0.7 * before)
+    rest, found = product - 0.7 * before - overlap * last, upload(engine, product)
+    with engine.scope(size):
+        alpha, beta = engine.lanczos_step(found, upload(engine, last), 0.7, upload(engine, before))
+        assert engine.lanczos_step(zero := found * 0, found, 0.0, found) == (0, 0)
+    assert not engine.download(zero).any()
+    assert (alpha, beta) == pytest.approx((overlap.real, np.linalg.norm(rest)), abs=20 * engine.eps)
+    np.testing.assert_allclose(engine.download(found), rest / np.linalg.norm(rest), atol=20 * engine.eps)
+
+
 def test_lanczos_restarts_until_the_residual_is_met(engine):
     matrix, _, arguments = krylov_problem(True)
     pair = lowest_eigenpair(*arguments, 1e-10, 1000)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import tracemalloc
 from collections.abc import Callable, Sequence
@@ -169,13 +170,15 @@ class Engine:
     def lanczos_step(self, product: Array, last: Array, beta: float, before: Array) -> tuple[float, float]:
         """Takes beta × `before` out of the flat `product`, in place, and then its part along the unit vector `last`.
 
-        Returns the real part of that overlap, and the squared norm that is left.
+        Returns the real part of that overlap and the norm that is left, by which it divides unless that is 0 or NaN.
         """
         if beta:
             self.add_multiple(product, -beta, before)
         self.add_multiple(product, -(overlap := self.xp.vdot(last, product)), last)
         alpha, square = self.read(overlap, self.xp.vdot(product, product))
-        return alpha.real, square.real
+        if 0 < (norm := math.sqrt(square.real)) < math.inf:
+            product *= 1 / norm
+        return alpha.real, norm
 
     def scope(self, block_size: int) -> AbstractContextManager[Any]:
         """Entered around all work, on matrices of about `block_size` rows: the place to set threads or device."""

@@ -24,6 +24,7 @@ from ..sweep.frame import Frame, bond_limits
 from ..sweep.hamiltonian import require_mpo, require_state
 from ..sweep.residual import gram_size, residuals
 from .progress import progress_bar
+from .time_loop import asks_to_stop
 
 Callback = Callable[[Sweep], object]
 
@@ -155,8 +156,7 @@ class SearchLoop:
             return False
         sweep = Sweep(*search.records[-1])
         sweep.state = search.frame.state()
-        answer = self._callback(sweep)
-        return isinstance(answer, bool | np.bool_) and bool(answer)  # not the count that `file.write` returns
+        return asks_to_stop(self._callback, sweep)
 
     def so_far(self, state: MPS | None = None, converged: bool = False) -> GroundState:
         """The result as it stands, with no checks. By default it has the state of the sweeps as it is."""

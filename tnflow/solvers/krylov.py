@@ -42,10 +42,9 @@ class _Basis:
         w = self.apply(vectors[-1])
         if self.hermitian and not avoid and threads_for_vectors(w, 2) == 1:
             beta, before = (below[-1], vectors[-2]) if below else (0.0, w)
-            alpha, square = self.engine.lanczos_step(w, vectors[-1], beta, before)
+            alpha, beta = self.engine.lanczos_step(w, vectors[-1], beta, before)
         else:
-            alpha, square = self._orthogonalise(w, avoid)
-        beta = math.sqrt(square)
+            alpha, beta = self._orthonormalise(w, avoid)
         if not beta < math.inf:
             raise FloatingPointError("a product with H gave NaN or overflowed; check the size of its couplings")
         self.diagonal.append(alpha)
@@ -53,12 +52,11 @@ class _Basis:
         self.scale = scale = max(self.scale, abs(alpha), beta)
         if beta <= 4 * self.engine.eps * scale:
             return False
-        w *= 1 / beta
         vectors.append(w)
         return True
 
-    def _orthogonalise(self, w: Array, avoid: Sequence[Array]) -> tuple[Any, float]:
-        """In place. Returns the overlap with the last vector, and the squared norm that is left."""
+    def _orthonormalise(self, w: Array, avoid: Sequence[Array]) -> tuple[Any, float]:
+        """In place. Returns the overlap with the last vector, and the norm that was left."""
         vectors, vdot, add, overlaps = self.vectors, self.engine.xp.vdot, self.engine.add_multiple, []
         against = vectors[-1:] if self.hermitian else vectors  # Lanczos or Arnoldi
         waiting = [(-self.below[-1], vectors[-2])] if self.hermitian and self.below else []
@@ -77,7 +75,9 @@ class _Basis:
                 add(w, -vdot(v, w), v)
             *above, alpha, square = self.engine.read(*overlaps, vdot(w, w))
         self.above.append(above)
-        return alpha.real if self.hermitian else alpha, square.real
+        if 0 < (norm := math.sqrt(square.real)) < math.inf:
+            w *= 1 / norm
+        return alpha.real if self.hermitian else alpha, norm
 
     def combine(self, coefficients: np.ndarray) -> Array:
         return combined(self.engine, self.vectors, coefficients)

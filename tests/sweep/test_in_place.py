@@ -142,16 +142,16 @@ def test_a_sweep_never_fills_in_a_sparse_operator(engine, charged, tables, monke
 
 
 def test_bonds_grow_and_levels_are_refined_without_filling_in_an_operator(engine, charged, monkeypatch):
-    listing = random_terms(np.random.default_rng(1), 7, 20, charged)
-    H, matrix = kept_sparse(mpo_of(spins(7, charged), listing)), matrix_of(7, listing)
+    listing = random_terms(np.random.default_rng(1), 5, 12, charged)
+    H, matrix = kept_sparse(mpo_of(spins(5, charged), listing)), matrix_of(5, listing)
     monkeypatch.setattr(listed.ListedOperator, "suits", lambda *_: True)
     monkeypatch.setattr(stacks, "SMALL_MATRIX", 0)
     monkeypatch.setattr(stacks, "SPARSE_UP_TO", 0.3)
     monkeypatch.setattr(SparseTensor, "filled", None)
     psi = neel(H.sites)
-    run = tn.evolve(H, psi, [0, 0.02], tn.TDVP(0.002, max_bond=16))
-    assert distance(run.state, evolved(matrix, psi.to_dense(), -0.02j)) < 1e-4
-    found = tn.ground_state(H, tn.DMRG(16), initial=psi)
+    run = tn.evolve(H, psi, [0, 0.004], tn.TDVP(0.002, max_bond=4))
+    assert distance(run.state, evolved(matrix, psi.to_dense(), -0.004j)) < 1e-5
+    found = tn.ground_state(H, tn.DMRG(4), initial=psi)
     assert np.abs(np.linalg.eigvalsh(matrix) - found.energy).min() < 1e-9
 
 

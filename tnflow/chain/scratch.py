@@ -42,6 +42,14 @@ class _Slot:
         return self.layout.size * self.dtype.itemsize
 
 
+_Job = tuple[_Slot, np.ndarray | None]
+
+
+def _with_room(slot: _Slot) -> _Job:
+    """Allocated by the sweep's thread, since each other thread would hold on to a heap of its own."""
+    return slot, np.empty(slot.layout.size, slot.dtype) if slot.is_written else None
+
+
 class ScratchStack:
     """A list of tensors that grows and shrinks at its end, and is read mostly near it.
 
@@ -85,7 +93,7 @@ class ScratchStack:
         self._wait()
         self._in_use, near = index, range(max(0, index - BEFORE), min(len(self), index + AFTER + 1))
         if (slot := self._slots[index]).tensor is None and slot.array is None:
-            self._transfer([slot])
+            self._transfer([_with_room(slot)])
             self._wait()
         leaving = [self._slots[k] for k in self._at_hand if k not in near]
         self._at_hand = {k for k in near if self._slots[k].nbytes >= SMALLEST}
@@ -98,24 +106,23 @@ class ScratchStack:
         for slot in self._slots[near.start : index + 1]:
             if slot.tensor is None and slot.array is not None:
                 slot.tensor = Tensor(self._engine.upload(slot.array), slot.layout, self._engine)
-        jobs = [slot for slot in leaving if not slot.is_written and self._place != HOST]
-        jobs += [slot for slot in self._slots[near.start : index] if slot.tensor is None]
+        jobs: list[_Job] = [(slot, None) for slot in leaving if not slot.is_written and self._place != HOST]
+        jobs += [_with_room(slot) for slot in self._slots[near.start : index] if slot.tensor is None]
         if jobs:
             self._thread = threading.Thread(target=self._transfer, args=(jobs,), name="tnflow-scratch")
             self._thread.start()
 
-    def _transfer(self, slots: list[_Slot]) -> None:
-        """Read those that are written, and write the others. An array is let go only once it is in the file."""
+    def _transfer(self, jobs: list[_Job]) -> None:
+        """Read those that have room, and write the others. An array is let go only once it is in the file."""
         try:
             if self._file is None:
                 self._file = tempfile.TemporaryFile(buffering=0, dir=self._place)  # noqa: SIM115
                 weakref.finalize(self, self._file.close)
-            for slot in slots:
+            for slot, room in jobs:
                 self._file.seek(slot.offset)
-                if slot.is_written:
-                    array = np.empty(slot.layout.size, slot.dtype)
-                    _in_full(self._file.readinto, array)
-                    slot.array = array
+                if room is not None:
+                    _in_full(self._file.readinto, room)
+                    slot.array = room
                 elif slot.array is not None:
                     _in_full(self._file.write, slot.array)
                     slot.is_written, slot.array = True, None

@@ -46,7 +46,9 @@ class Elements(NamedTuple):
         return Elements(left, out, into, right, values, np.where(waiting, 1.0, by_channel[left]))
 
     def where(self, chosen: np.ndarray) -> Elements:
-        return Elements(*[column[chosen] for column in self])
+        """By a mask, or by positions."""
+        chosen = chosen.nonzero()[0] if chosen.dtype == bool else chosen
+        return Elements(*[column.take(chosen) for column in self])
 
 
 class Terms:
@@ -100,8 +102,8 @@ class _Likeness:
     def add(self, new: _Slice) -> None:
         alike = self._by_support.setdefault((new.left.tobytes(), new.right.tobytes()), [])
         scaled, size = new.values * new.weights, new.values.size
-        total, pivot = scaled.sum().item(), np.abs(scaled).argmax() if alike and size > 1 else 0
-        value, strongest = new.values.item(pivot), new.strongest
+        total, pivot = np.add.reduce(scaled, None).item(), np.abs(scaled).argmax() if alike and size > 1 else 0
+        value, strongest = new.values.item(pivot), new.strongest if alike else 0.0
         # Most candidates differ in their sums by more than noise and rounding can explain.
         slack = size * (NOISE + 10 * ROUNDING * strongest * abs(scaled.item(pivot)))
         for known, its_total in alike[-MOST_COMPARED:]:
@@ -125,7 +127,7 @@ def _slices(elements: Elements, kinds: np.ndarray, states: int) -> list[_Slice]:
     if not len(elements.values):
         return []
     keys = (kinds[elements.right] * states + elements.out) * states + elements.into
-    order = np.lexsort((elements.right, elements.left, keys))
+    order = ((keys * (elements.left.max() + 1) + elements.left) * len(kinds) + elements.right).argsort()
     keys, (left, _, _, right, values, weights) = keys[order], elements.where(order)
     starts, found = [0, *((keys[1:] != keys[:-1]).nonzero()[0] + 1).tolist()], _Likeness()
     for key, span in zip(keys[starts].tolist(), map(slice, starts, [*starts[1:], len(keys)])):

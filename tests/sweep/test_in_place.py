@@ -10,12 +10,14 @@ from problems import distance, hopping_terms, in_sector, neel, random_terms, spi
 
 import tnflow as tn
 import tnflow_numpy
+from tnflow.chain.operators import sparse
 from tnflow.chain.operators.mpo import form_of, mpo_from
 from tnflow.chain.operators.sparse import Entries, SparseArrays
 from tnflow.engine import cores, current_engine
 from tnflow.sweep import effective, listed, packed, terms
 from tnflow.sweep.frame import Frame
 from tnflow.sweep.in_place import InPlaceProduct
+from tnflow.sweep.residual import residuals
 from tnflow.tensor import stacks
 from tnflow.tensor.inexact import InexactSum
 from tnflow.tensor.plans import plan_cache
@@ -148,9 +150,13 @@ def test_bonds_grow_and_levels_are_refined_without_filling_in_an_operator(engine
     monkeypatch.setattr(stacks, "SMALL_MATRIX", 0)
     monkeypatch.setattr(stacks, "SPARSE_UP_TO", 0.3)
     monkeypatch.setattr(SparseTensor, "filled", None)
+    monkeypatch.setattr(sparse, "block_tensor", None)
     psi = neel(H.sites)
     run = tn.evolve(H, psi, [0, 0.004], tn.TDVP(0.002, max_bond=4))
     assert distance(run.state, evolved(matrix, psi.to_dense(), -0.004j)) < 1e-5
+    vector = psi.to_dense()
+    spread = np.linalg.norm(matrix @ vector) ** 2 - np.vdot(vector, matrix @ vector).real ** 2
+    assert residuals(H, psi).variance == pytest.approx(spread, rel=1e-10)
     found = tn.ground_state(H, tn.DMRG(4), initial=psi)
     assert np.abs(np.linalg.eigvalsh(matrix) - found.energy).min() < 1e-9
 

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -27,16 +26,14 @@ HOST_TASK_COST = 10_000  # the same, of a task in a list of BLAS calls
 _channels = functools.lru_cache(maxsize=256)(Channels)
 
 
-class ListedOperator(Sequence[Any]):
-    """As a sequence, the site tensors by their non-zero entries."""
-
+class ListedOperator:
     def __init__(self, form: OperatorForm, bonds: list[Leg]) -> None:
         self._form, self._bonds, self._sites, self._is_sparse = form, bonds, form.sites, form.is_sparse
         self._alike = AlikeSites(len(form.sites), None if form.is_sparse else self._signature)
         self.shared = self._alike.shared
         self._own_elements = functools.lru_cache(4 if form.is_sparse else None)(self._elements)
         self._in_tiers, self.site_terms = self.shared(self._block_terms, blocks=True), self.shared(self._site_terms)
-        self._is_thin, self._latest = self.shared(self._joins_few, blocks=True), functools.lru_cache(3)(self._whole)
+        self._is_thin = self.shared(self._joins_few, blocks=True)
 
     def elements(self, site: int) -> Elements:
         return self._own_elements(self._alike.model(site))
@@ -45,15 +42,6 @@ class ListedOperator(Sequence[Any]):
         w = self._own_elements(site)
         pattern = *self._bonds[site : site + 2], self._sites.legs[site], *[column.tobytes() for column in w[:4]]
         return pattern, np.concatenate([w.values, self._form.left_norms[site][1:-1]])
-
-    def __len__(self) -> int:
-        return len(self._sites)
-
-    def __getitem__(self, site: Any) -> Any:
-        return self._latest(range(len(self))[site])
-
-    def _whole(self, site: int) -> SparseTensor:
-        return self.tensor(self.elements(site), site, *self._bonds[site : site + 2])
 
     def tensor(self, w: Elements, site: int, left: Leg, right: Leg) -> SparseTensor:
         """With the legs of `operator_tensor`."""
@@ -72,13 +60,10 @@ class ListedOperator(Sequence[Any]):
         return weights
 
     def _elements(self, site: int) -> Elements:
-        form, d = self._form, self._sites[site].dim
+        form = self._form
         if form.is_sparse:
-            matrix = form.entries[site].matrix()
-            matrix.eliminate_zeros()
-            rows, columns = (numbers.astype(np.int64) for numbers in matrix.tocoo().coords)
-            where = *np.divmod(rows, d), *np.divmod(columns, form.widths[site + 1])
-            return Elements.weighed(where, matrix.data, self._weights[site])
+            sparse = form.graph_tensors[site]
+            return Elements.weighed(sparse.indices, sparse.values, self._weights[site])
         where = form.arrays[site].nonzero()
         w = Elements.weighed(where, form.arrays[site][where], self._weights[site])
         # Rounding leaves specks in a compressed MPO, and each would make terms. Only those that start have units.

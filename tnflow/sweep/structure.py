@@ -91,11 +91,11 @@ class Structure:
     @property
     def site_tensors(self) -> Sequence[Tensor]:
         """Those of a wide MPO are sparse, and made when they are asked for."""
-        return self._listed if self._form.is_sparse else self._form.site_tensors
+        return self._form.graph_tensors
 
     def filled(self, site: int) -> Tensor:
         """A site tensor for a graph that is bound."""
-        return self._listed[site].filled(2) if self._form.is_sparse else self._form.site_tensors[site]
+        return self._form.graph_tensors[site].filled(2) if self._form.is_sparse else self._form.site_tensors[site]
 
     @property
     def left_norms(self) -> list[np.ndarray]:

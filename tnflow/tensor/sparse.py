@@ -24,17 +24,26 @@ class SparseTensor(Special):
     """`indices` has an array for each leg. The entries must be distinct, and allowed by the charges."""
 
     def __init__(self, legs: Sequence[Leg], indices: Sequence[np.ndarray], values: np.ndarray, engine: Engine) -> None:
-        self.legs, self._indices, self._values, self.engine = tuple(legs), indices, values, engine
+        self.legs, self.indices, self.values, self.engine = tuple(legs), indices, values, engine
         self._known: dict[Any, dict[Charge, Any]] = {}
 
+    @staticmethod
+    def of_matrix(matrix: Any, legs: Sequence[Leg], engine: Engine) -> SparseTensor:
+        """From a SciPy matrix with two legs in its rows and two in its columns. Its zeros are dropped."""
+        matrix.eliminate_zeros()
+        rows, columns = (numbers.astype(np.int64) for numbers in matrix.tocoo().coords)
+        return SparseTensor(
+            legs, [*np.divmod(rows, legs[1].dim), *np.divmod(columns, legs[3].dim)], matrix.data, engine
+        )
+
     def conj(self) -> SparseTensor:
-        return SparseTensor([leg.dual for leg in self.legs], self._indices, self._values.conj(), self.engine)
+        return SparseTensor([leg.dual for leg in self.legs], self.indices, self.values.conj(), self.engine)
 
     def filled(self, split: int) -> Tensor:
         """With all the blocks that charge allows, and no dense array in between."""
         layout = Layout(self.legs, split, self.legs[0].sectors.moduli)
-        data = np.zeros(layout.size, self._values.dtype)
-        data[self._places(layout, tuple(range(len(self.legs))))] = self._values
+        data = np.zeros(layout.size, self.values.dtype)
+        data[self._places(layout, tuple(range(len(self.legs))))] = self.values
         return Tensor(upload(self.engine, data), layout, self.engine)
 
     def contract(self, graph: Graph, operands: Sequence[Any]) -> Tensor:
@@ -58,7 +67,7 @@ class SparseTensor(Special):
             raise ValueError("a leg differs between a sparse tensor and the one that it multiplies")
         if (axes, split) not in self._known:
             self._known[axes, split] = self._blocks(own, axes)
-        x = x.as_complex() if self._values.dtype.kind == "c" else x
+        x = x.as_complex() if self.values.dtype.kind == "c" else x
         layout = Layout(own.legs[:split] + x.legs[x.layout.split :], split, own.moduli)
         result = Tensor(engine.xp.zeros((layout.size,), dtype=x.dtype), layout, engine)
         rows, outs = x.blocks(), result.blocks()
@@ -67,7 +76,7 @@ class SparseTensor(Special):
 
     def _places(self, layout: Layout, axes: tuple[int, ...]) -> np.ndarray:
         rows, columns = (
-            np.ravel_multi_index([self._indices[k] for k in axes[part]], layout.shape[part])
+            np.ravel_multi_index([self.indices[k] for k in axes[part]], layout.shape[part])
             for part in (slice(layout.split), slice(layout.split, None))
         )
         return layout.positions(rows, columns)
@@ -75,7 +84,7 @@ class SparseTensor(Special):
     def _blocks(self, layout: Layout, axes: tuple[int, ...]) -> dict[Charge, Any]:
         places, blocks = self._places(layout, axes), {}
         order = places.argsort()
-        places, values = places[order], self._values[order]
+        places, values = places[order], self.values[order]
         for q, (span, shape) in layout.blocks.items():
             start, stop = places.searchsorted([span.start, span.stop])
             if stop > start:

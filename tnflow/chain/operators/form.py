@@ -13,6 +13,7 @@ import scipy.linalg
 from ..._checks import finite_number
 from ...engine import Engine
 from ...tensor.legs import Charge, Leg, negate, wrap
+from ...tensor.sparse import SparseTensor
 from ...tensor.tensor import USE_SZ, Tensor
 from ..environments import operator_tensor
 from ..sites.site import Chain
@@ -144,6 +145,21 @@ class OperatorForm:
         if self.sites.has_total_spin:
             return self._on_paths(self.multiplets.site_tensor)
         return self._uploaded(self.arrays, self.channel_charges)
+
+    @cached_property
+    def graph_tensors(self) -> Sequence[Any]:
+        """`site_tensors` for graphs that are not bound. Those of a wide MPO stay sparse."""
+        if not self.is_sparse or self.sites.has_total_spin:
+            return self.site_tensors
+        entries, physical, engine = self.entries, self.sites.legs, self.engine
+        bonds = [Leg.of(q, self.sites.moduli) for q in self.channel_charges]
+
+        @lru_cache(maxsize=3)
+        def tensor(i: int) -> SparseTensor:
+            legs = bonds[i], physical[i], physical[i].dual, bonds[i + 1].dual
+            return SparseTensor.of_matrix(entries[i].matrix(), legs, engine)
+
+        return Lazy(tensor, len(entries))
 
     def whole_arrays(self, factor: float = 1.0) -> Arrays:
         """With the constant, and with outer bonds of width 1."""

@@ -60,7 +60,7 @@ def residuals_of(operator: MPO, left_canonical: Sequence[Tensor]) -> Residuals:
     """For the tensors of a state whose centre is the last site."""
     tensors = list(left_canonical)
     n, unit = len(tensors), form_of(operator).scale or 1.0
-    w = form_of(operator / unit).site_tensors  # squares of the user's units could overflow single precision
+    w = form_of(operator / unit).graph_tensors  # squares of the user's units could overflow single precision
     one_site, two_site, tangent = np.zeros(n), np.zeros(n), 0.0
     with scope_for(tensors):
         left_bases = [*tensors[:-1], orthogonalize(facing(tensors[-1], +1), +1).isometry]

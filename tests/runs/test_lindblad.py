@@ -353,3 +353,12 @@ def test_tebd_blames_the_jump_that_is_too_long(verb, message):
         getattr(tn, verb)(short.H, short.psi, [0, 0.1], tn.TEBD(0.1, order=4), jumps=jumps, **options)
     with pytest.raises(ValueError, match="H has one"):
         getattr(tn, verb)(problem.H, problem.psi, [0, 0.1], tn.TEBD(0.1), jumps=jumps[:1], **options)
+
+
+def test_a_density_operator_is_sent_back_to_lindblad():
+    problem = chain("half", 2)
+    rho = solve(problem, [0]).state
+    with pytest.raises(TypeError, match=r"only lindblad .* jumps=\[\]"):
+        tn.evolve(problem.H, rho, [0, 0.1])
+    U = scipy.linalg.expm(-0.1j * problem.dense_H)
+    assert distance(tn.lindblad(problem.H, rho, [0, 0.1], jumps=[]).state, U @ rho.to_dense() @ U.conj().T) < 1e-4

@@ -32,6 +32,8 @@ def require_state(value: Any) -> MPS:
     require_finite(value)
     if not isinstance(value, MPS):
         hint = "; pass its .state" if hasattr(value, "state") else ""
+        if hasattr(value, "purity"):
+            hint = "; only lindblad evolves a density operator, with jumps=[] if there is no noise"
         raise TypeError(f"the state must be an MPS, not {type(value).__name__}{hint}")
     return value
 

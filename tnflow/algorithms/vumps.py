@@ -19,7 +19,8 @@ from ..sweep.effective import Effective
 from ..sweep.infinite import InfiniteFrame
 from ..tensor.tensor import Tensor
 
-MAX_PRODUCTS = 120
+# Near a critical point a solve takes hundreds. If it is cut short, AC and C disagree and the rounds burst apart.
+MAX_PRODUCTS = 2000
 LEAST_SHARE = 0.4
 SHORTEST, LONGEST = 0.03, 500.0  # steps, times a typical coupling
 CAUTION = 6  # rounds with a finite step, after one that failed

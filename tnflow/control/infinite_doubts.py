@@ -23,6 +23,7 @@ from .infinite_search import FIRST_BOND, InfiniteProgress, InfiniteSearch
 RIVAL_BONDS = {1: 16, 2: 12, 3: 8}
 MOST_SITES = 12  # of a rival with more than two cells
 MOST_SWEEPS = 5
+ROUGH = 1e-3  # of a typical coupling: the least gain that counts, against a state of unknown error
 
 
 class _Rival(NamedTuple):
@@ -63,9 +64,11 @@ def _rival(search: InfiniteSearch, cells: int, bond: int, to_beat: float) -> _Ri
 def _lower_state(search: InfiniteSearch) -> _Rival | None:
     """One that is lower by more than truncation explains, with the shortest period that gains about the most."""
     p, frame = search.progress, search.frame
-    # A search at fixed bonds has not measured what they cost.
-    most, lost = (frame.tensors.bond, 1.0) if search.method.scheme == "one-site" else (search.cap, p.discarded)
-    margin = min(1e-3, max(1e-7, 1e3 * frame.engine.eps, 30 * lost, 10 * p.gradient**2))
+    if search.method.scheme == "one-site":  # it has not measured what its bonds cost
+        most, lost = frame.tensors.bond, ROUGH
+    else:
+        most, lost = search.cap, 30 * max(p.discarded, search.weight)
+    margin = max(1e-7, 1e3 * frame.engine.eps, lost, search.method.tol or 0.0, min(10 * p.gradient**2, ROUGH))
     rivals = [
         rival
         for cells, bond in RIVAL_BONDS.items()
@@ -84,7 +87,7 @@ def doubts(search: InfiniteSearch, state: InfiniteMPS) -> list[str]:
         charge, value = max(values.items(), key=lambda item: abs(item[1]))
         neutral = values[(0,) * len(charge)]
         period = period_of(state.uniform) if abs(neutral) > NEARLY_LASTING else 1
-    if period == 1 and (rival := _lower_state(search)):
+    if period == 1 and (rival := _lower_state(search)) and (p.converged or rival.period > 1):
         lower = f"a short search found the energy {rival.energy:.8g} per site, below its {p.energy:.8g}"
         found.append(
             f"the cell of {n} sites is too small: {lower}; use a cell of {rival.period * n} sites"

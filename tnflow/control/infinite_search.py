@@ -60,8 +60,7 @@ class InfiniteSearch:
         self.operator, self.method, self.frame = operator, method, InfiniteFrame([operator], start)
         self.progress = progress or InfiniteProgress(growing=method.scheme != "one-site")
         self.caps = [*method.earlier_bonds, method.max_bond or max(DEFAULT_CAP, start.uniform.bond)]
-        self.weight = truncation_rule(method).weight_limit(start.engine)
-        self.weight = max(self.weight, (100 * start.engine.eps) ** 2)
+        self.weight = max(truncation_rule(method).weight_limit(start.engine), (100 * start.engine.eps) ** 2)
 
     @property
     def cap(self) -> int:
@@ -78,7 +77,7 @@ class InfiniteSearch:
     def sweep(self) -> tuple[SweepRecord, bool]:
         """The record, and whether the search has converged at the present bond."""
         p, frame = self.progress, self.frame
-        grows, settles, before = p.growing, p.growing and p.settling and p.gradient > p.pull, p.energy
+        grows, settles, before = p.growing, p.growing and p.settling > 0 and p.gradient > p.pull, p.energy
         with frame.scope():
             if settles:
                 p.settling -= 1
@@ -90,9 +89,8 @@ class InfiniteSearch:
             self._measure()
             was_cat = self._resolve_cat(abs(p.energy - before) if before < math.inf else 0.0)
         p.sweeps += 1
-        record = SweepRecord(
-            p.energy, frame.tensors.bond, *((p.discarded, "two-site") if grows and not settles else (0.0, "one-site"))
-        )
+        grew = grows and not settles
+        record = SweepRecord(p.energy, frame.tensors.bond, p.discarded * grew, "two-site" if grew else "one-site")
         may_grow = self.method.scheme != "one-site"
         crept = self._has_crept(abs(p.energy - before))
         settled = not (grows or was_cat) and (p.gradient <= self.target or crept)
@@ -155,8 +153,8 @@ class InfiniteSearch:
         old, bond, threshold = frame.tensors.bonds, self._next_bond(), frame.scale * math.sqrt(self.weight) / 4
         frame.solve(environment_accuracy(p.gradient))
         # A small or stalled state gets the thorough growth, which also follows terms that skip sites.
-        by_pairs = PAIRS_FROM <= frame.tensors.bond < bond <= cap and not p.stalls
-        if by_pairs := by_pairs and max(site.dim for site in frame.sites) <= PAIRS_UP_TO:
+        has_small_sites = max(site.dim for site in frame.sites) <= PAIRS_UP_TO
+        if by_pairs := has_small_sites and PAIRS_FROM <= frame.tensors.bond < bond <= cap and not p.stalls:
             rate = grow_by_pairs(frame, bond, threshold)
         else:
             growth = Growth(frame, max(1, bond - min(leg.dim for leg in old)), threshold)

@@ -325,7 +325,7 @@ def test_a_blockade_settles_into_its_crystal():
     assert np.sort(ground.state.expect("N")) == pytest.approx(np.sort(finite.state.expect("N")[8:11]), abs=1e-4)
 
 
-def test_a_frustrated_chain_finds_its_dimers():
+def test_a_frustrated_chain_finds_its_dimers(engine):
     bonds = tn.infinite(1)
     H = models.xxz(bonds + bonds.neighbours(2), J=[1, 0.5]).to_mpo()
     with pytest.warns(tn.AccuracyWarning) as caught:

@@ -19,11 +19,17 @@ from ..tensor.coupled import pair_gate
 from ..tensor.graph import Graph
 from ..tensor.legs import Leg, wrap
 from ..tensor.tensor import Tensor
-from .stages import Report, Stage, enter_stage
+from .stages import WEIGHTS, Report, Stage, enter_stage
 
 _OPEN_HALVES = Graph("sap, tbq, BpqC -> Bsa|tbC")
 _ON_HALVES = Graph("uvst, BsatbC -> Bua|vbC")
 _JOIN_HALVES = Graph("sap*, tbq*, BsatbC -> Bp|qC")
+
+# Blanes and Moan's splitting of order 4, as shares of the step for the even and the odd layers in turn. For 12 layers
+# in place of the 10 of Suzuki's composition, its error is about a tenth. It needs an H that is constant in the step.
+_EVEN, _ODD = (0.0792036964311957, 0.353172906049774, -0.0420650803577195), (0.209515106613362, -0.143851773179818)
+_HALF = (_EVEN[0], _ODD[0], _EVEN[1], _ODD[1], _EVEN[2], 0.5 - sum(_ODD))
+_BLANES_MOAN = (*_HALF, 1 - 2 * sum(_EVEN), *_HALF[::-1])
 
 
 def bond_terms(operator: MPO) -> list[np.ndarray]:
@@ -53,15 +59,18 @@ class GateLayers:
 
     def step(self, stages: Sequence[Stage], symmetric: bool, waiting: list[Stage], report: Report) -> None:
         """The even layer that ends one stage is left `waiting`, to be merged with the one that starts the next."""
+        shares: Sequence[float] = (0.5, 1.0, 0.5) if symmetric else (1.0, 1.0)
+        if len(stages) == len(WEIGHTS[4]) and len({stage.coefficients for stage in stages}) == 1:
+            stages, shares = [stages[2]._replace(length=sum(stage.length for stage in stages))], _BLANES_MOAN
         for stage in stages:
             enter_stage(self._frame, stage, self._rate)
-            closing = stage.length / 2 if symmetric else 0.0
-            waiting.append(stage._replace(length=stage.length - closing))
-            if self._frame.n > 2:
-                self.finish(waiting, report)
-                self._apply(1, [stage], report)
-            if closing:
-                waiting.append(stage._replace(length=closing))
+            for k, share in enumerate(shares):
+                layer = stage._replace(length=share * stage.length)
+                if k % 2 == 0:
+                    waiting.append(layer)
+                elif self._frame.n > 2:
+                    self.finish(waiting, report)
+                    self._apply(1, [layer], report)
 
     def finish(self, waiting: list[Stage], report: Report) -> None:
         if waiting:

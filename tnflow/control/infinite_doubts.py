@@ -90,13 +90,13 @@ def doubts(search: InfiniteSearch, state: InfiniteMPS) -> list[str]:
     if period == 1 and (rival := _lower_state(search)) and (p.converged or rival.period > 1):
         lower = f"a short search found the energy {rival.energy:.8g} per site, below its {p.energy:.8g}"
         found.append(
-            f"the cell of {n} sites is too small: {lower}; use a cell of {rival.period * n} sites"
+            f"the cell is too small: {lower}; use a cell of {rival.period * n} sites"
             if rival.period > 1
             else f"this is a local minimum, not the ground state: {lower}; try another seed or initial state"
         )
     elif period > 1:
         found.append(
-            f"the cell of {n} sites is too small: the ground state repeats only after {period} cells; "
+            f"the cell is too small: the ground state repeats only after {period} cells; "
             f"use a cell of {period * n} sites"
         )
     elif abs(value) > lasting and any(charge) and not any(any(site.fermion_number) for site in cell):

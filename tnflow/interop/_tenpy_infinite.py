@@ -37,7 +37,7 @@ def operator_from_tenpy(H: Any, sites: Any) -> InfiniteMPO:
         ready, done, width = H.get_IdL(i), H.get_IdR((i - 1) % H.L), H.chi[i]
         if ready is None or done is None or ready % width == done % width:
             raise ValueError("an infinite MPO must be a sum of local terms, with IdL and IdR, such as a model's H_MPO")
-        channels.append([ready, *sorted(set(range(width)) - {ready % width, done % width}), done])
+        channels.append(np.array([ready, *sorted(set(range(width)) - {ready % width, done % width}), done]))
     arrays = [
         H.get_W(i)
         .transpose(["wL", "p", "p*", "wR"])

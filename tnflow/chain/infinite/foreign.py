@@ -26,10 +26,8 @@ def from_arrays(sites: InfiniteChain, given: Sequence[np.ndarray], engine: Engin
             raise ValueError("an infinite MPO must be a sum of local terms, such as a Hamiltonian; this one is not")
         array[0, :, :, 0] = array[-1, :, :, -1] = identity
     charges, is_used = _channels(sites.cell, arrays)
-    orders = [
-        [0, *sorted(np.flatnonzero(used[1:-1]) + 1, key=q.tolist().__getitem__), -1]
-        for q, used in zip(charges, is_used)
-    ]
+    inner = [(np.flatnonzero(used[1:-1]) + 1).tolist() for used in is_used]
+    orders = [np.array([0, *sorted(k, key=q.tolist().__getitem__), -1]) for k, q in zip(inner, charges)]
     arrays = [array[orders[i]][..., orders[(i + 1) % n]] for i, array in enumerate(arrays)]
     operator = InfiniteMPO(sites, arrays, [q[order] for q, order in zip(charges, orders)], 0.0, (0.0, 0.0), engine)
     if operator.reach is None:

@@ -130,9 +130,14 @@ class InfiniteMPO(OnInfiniteChain):
         return any(map(np.iscomplexobj, self.arrays))
 
     @cached_property
+    def _links(self) -> list[np.ndarray]:
+        """For each site, which open channel leads to which."""
+        return [np.abs(array[1:-1, :, :, 1:-1]).any(axis=(1, 2)) for array in self.arrays]
+
+    @cached_property
     def reach(self) -> int | None:
         """The most bonds that a term crosses, or None if there is no end to them."""
-        links = [np.abs(array[1:-1, :, :, 1:-1]).any(axis=(1, 2)) for array in self.arrays]
+        links = self._links
         live = [np.ones(len(link), dtype=bool) for link in links]
         for crossed in range(sum(map(len, links)) + 1):
             if not any(map(np.any, live)):
@@ -145,7 +150,7 @@ class InfiniteMPO(OnInfiniteChain):
         """`reach`, or with decaying couplings how far they are followed."""
         if self.reach is not None:
             return self.reach
-        links = [np.abs(array[1:-1, :, :, 1:-1]).any(axis=(1, 2)) for array in self.arrays]
+        links = self._links
         live, crossed = [np.ones(len(link), dtype=bool) for link in links], 0
         while not all(map(np.array_equal, live, later := [live[i - 1] @ links[i - 1] for i in range(len(links))])):
             live, crossed = later, crossed + 1

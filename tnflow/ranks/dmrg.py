@@ -14,21 +14,25 @@ from .team import Team
 from .window import Window
 
 CUT_PRODUCTS = 24  # at least: the segments have changed the pair from both sides, so its start is poorer than others
+SEAM_SITES = 4  # on each side of a cut, swept together while the state still changes, so that bases can grow across it
 
 
 def sweep_segment(
-    segment: Segment, last_discarded: list[float], plan: SweepPlan, widen: bool
+    segment: Segment, last_discarded: list[float], plan: SweepPlan, widen: bool, seam: int
 ) -> tuple[list[Findings], float]:
     """The findings, with the segment's own first, and the energy that it has gained as it sees the rest.
 
-    With `widen` the cuts also go first, so that their bonds keep up.
+    With `widen` the cuts also go first, so that their bonds keep up. They go last with `seam` sites on each side.
     """
     frame, found = segment.frame, list[Findings]()
     frame.last_discarded = last_discarded[: frame.n - 1]
     effort = dataclasses.replace(plan.effort, probes=range(0), max_products=max(plan.effort.max_products, CUT_PRODUCTS))
 
-    def solve(pair: Window) -> None:
-        found.append(_with_last_loss(pair, plan._replace(effort=effort))[0])
+    def solve(both: Window) -> None:
+        both.move_to(0)
+        one, _ = _with_last_loss(both, plan._replace(effort=effort))
+        bonds = both.n - 1  # all but one are counted by the segments
+        found.append(one._replace(loss=one.loss / bonds, cuts=Cuts(one.cuts.discarded / bonds, 0.0)))
 
     for side in segment.cuts() if widen else ():
         segment.update_cut(side, solve)
@@ -38,7 +42,7 @@ def sweep_segment(
     before = frame.energy().real
     own, after = _with_last_loss(frame, plan._replace(heading=-start))
     for side in segment.cuts(-1):
-        segment.update_cut(side, solve)
+        segment.update_cut(side, solve, seam)
     return [own, *found], before - after
 
 
@@ -55,6 +59,7 @@ class DmrgTeam(Team):
     def __init__(self, member: Member) -> None:
         super().__init__(member)
         self._pause = self._failures = 0
+        self._is_changing = True  # the last sweep has gained more than it truncated
 
     def dmrg(self, frame: SharedFrame, plan: SweepPlan, in_series: bool, ceiling: float) -> Findings:
         """A sweep over the ranks is kept if it ends under the energy `ceiling`, apart from what its cuts cost."""
@@ -63,7 +68,7 @@ class DmrgTeam(Team):
             start = frame.state()
             found, hoped = self._in_parallel(frame, plan)
             if (gain := ceiling + found.loss - frame.energy().real) >= 0:
-                self._failures = 0
+                self._failures, self._is_changing = 0, gain > 2 * found.loss
                 # What they undo for each other is still to be had, and must not pass for convergence.
                 return found._replace(left_over=found.left_over + max(0.0, hoped - gain))
             frame.restore(start)
@@ -77,7 +82,8 @@ class DmrgTeam(Team):
         self.share_out(frame)
         cap, bonds, edges = plan.rules and plan.rules[-1].max_bond, frame.bond_dims(), self.balance.edges
         widen = bool(cap and any(bonds[first - 1] < cap for first in edges[1:-1]))
-        state, returned = self.swept(frame, sweep_segment, True, plan, widen)
+        seam = SEAM_SITES if plan.rules and self._is_changing else 1
+        state, returned = self.swept(frame, sweep_segment, True, plan, widen, seam)
         parts, gains = zip(*returned)
         frame.restore(state)
         frame.log_norm = 0.0

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..chain.operators.mpo import MPO
+from ..chain.operators.mpo import MPO, form_of
 from ..chain.states import canonical
 from ..tensor.tensor import Tensor
 from .balance import site_costs
@@ -36,6 +36,8 @@ class Member:
         self.local: Any = None  # the caller's own, such as functions, which cannot be sent
 
     def serve(self) -> None:
+        for operator in self.operators:  # while rank 0 sets the run up, and not later, when it would have to wait
+            _ = form_of(operator).is_hermitian
         while order := self.post.receive(0):
             task, arguments, dropped, answered = order
             for key in dropped:

@@ -79,21 +79,24 @@ class Segment:
         both.log_norm = log_norm + their_log_norm + math.log(split.norm) + normalise_centre(both.tensors, both.centre)
         return both
 
-    def update_cut(self, side: int, update: Callable[[Window], object] | None = None) -> None:
-        """The left rank has `update` work on the two sites beside the cut."""
+    def update_cut(self, side: int, update: Callable[[Window], object] | None = None, sites: int = 1) -> None:
+        """The left rank has `update` work on up to so many sites of each side."""
         frame, post = self.frame, self.post
-        if (pair := self.across(side, 1)) is None:
-            centre, environments, self.halves[side] = post.receive(post.rank - 1)
+        start, end = frame.span(side, sites)
+        if (both := self.across(side, sites)) is None:
+            tensors, environments, self.halves[side] = post.receive(post.rank - 1)
         else:
             if update:
-                update(pair)
-            pair.move_to(0)
-            centre, environments, right = pair.tensors[0], pair.environments(+1, 1), pair.tensors[1]
-            bond = pair.split_site(centre, +1).centre
+                update(both)
+            both.move_to((count := end - start) - 1)
+            tensors, environments = both.tensors[:count], both.environments(+1, count)
+            bond = both.split_site(tensors[-1], +1).centre
             self.halves[side], other_half = inverse_in_halves(bond)
-            post.send(post.rank + 1, (ABSORB[+1](bond, right), pair.environments(-1, 1), other_half))
-            frame.log_norm = pair.log_norm
-        frame.put(frame.edge(side), centre)
+            theirs = [ABSORB[+1](bond, both.tensors[count]), *both.tensors[count + 1 :]]
+            post.send(post.rank + 1, (theirs, both.environments(-1, count), other_half))
+            frame.log_norm = both.log_norm
+        for site, tensor in enumerate(tensors, start):
+            frame.put(site, tensor)
         frame.enclose(side, environments)
 
     def renew(self) -> float:

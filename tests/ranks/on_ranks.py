@@ -130,6 +130,16 @@ def far_term():
     assert error < 1e-4 and min(run.state.bond_dims) == 2
 
 
+def far_term_on_a_long_chain():
+    """Its size is not lost on the way along the chain."""
+    n, seen, skipped = 60, [], team.Team.skipped
+    team.Team.skipped = lambda *arguments: seen.append(skipped(*arguments)) or seen[-1]
+    H = mpo_of(sites := spins(n), [(0.7, "X", 0, "X", n - 1)])
+    tn.evolve(H, neel(sites), [0, 1e-7], tn.TDVP(1e-7), comm=COMM)
+    team.Team.skipped = skipped
+    assert RANK or np.allclose(seen[0], [0.7] * (SIZE - 1))
+
+
 def long_segments(path):
     """They are longer than the trial, and sweep on without a pass along the chain, also with a checkpoint."""
     n, method, joins, join = 24, tn.TDVP(0.05, max_bond=8), [], team.in_one_gauge

@@ -36,7 +36,7 @@ def launch(ranks, *arguments, fails=False, **variables):
     ("ranks", "checks"),
     [
         (2, "long_range,imaginary,ground"),
-        (3, "skipping,refusals"),
+        (3, "skipping,far_term_on_a_long_chain,refusals"),
         (4, "added_error,far_term"),
         pytest.param(2, "neighbours,drive,long_steps,promise,short_promise,purified", marks=pytest.mark.long),
         pytest.param(3, "long_range,drive,estimates,charged_ground,promise,dmrg_schemes", marks=pytest.mark.long),

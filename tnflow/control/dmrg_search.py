@@ -161,11 +161,11 @@ class Search:
                 self._move_on(one_site)
 
     def _needs_confirming(self, found: Findings, one_site: bool) -> bool:
-        """Only a sweep in series may end the two-site sweeps while more skips the cuts between ranks than is cut."""
+        """Only a sweep in series may end the two-site sweeps while more skips a cut between ranks than is truncated."""
         frame = self.frame
         if not frame.ranks or frame.ranks.in_series or one_site:
             return False
-        return bool(frame.ranks.skipped(frame) ** 2 > found.loss * frame.scale)
+        return bool(frame.ranks.skipped(frame).max() ** 2 > found.loss * frame.scale)
 
     def _next_stage(self) -> None:
         progress = self.progress

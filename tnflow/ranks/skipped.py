@@ -23,7 +23,7 @@ from .segment import Segment
 
 Outside = list[Tensor]  # what has left the basis of one side: first at the last site, and then before it
 
-COLUMNS = 12
+COLUMNS = 16
 # By the direction of travel. K and J count the combinations.
 _LEAVING = {+1: Graph("wAB, BsC, wtsv, AtK* -> K|vC"), -1: Graph("vCD, BsC, wtsv, KtD* -> wB|K")}
 _CARRIED = {+1: Graph("KwB, BsC, wtsv -> Kt|vC"), -1: Graph("vCK, BsC, wtsv -> wB|tK")}
@@ -97,7 +97,10 @@ def _carried(parts: Outside, basis: Tensor, w: Tensor, direction: int, rng: np.r
         return []
     moved = _CARRIED[direction](_in_columns(sums, parts[0], -direction), basis, w)
     mixed = {q: block @ _noise(rng, block.shape[1], moved) for q, block in oriented_blocks(moved, -direction).items()}
-    return [_in_columns(mixed, moved, -direction)] if mixed else []
+    if not mixed or not (size := (part := _in_columns(mixed, moved, -direction)).norm()):
+        return []
+    # The errors of the mixing multiply from site to site, so that a far term would nearly always fade.
+    return [part.scaled(moved.norm() / size)]
 
 
 def _moved(sketches: list[Outside], matrix: Tensor, direction: int) -> list[Outside]:
@@ -114,7 +117,9 @@ def _stream(site: int, direction: int, use: int) -> np.random.Generator:
 
 
 def _noise(rng: np.random.Generator, rows: int, like: Tensor) -> Array:
-    signs = np.copysign(COLUMNS**-0.5, rng.random((rows, COLUMNS)) - 0.5)
+    """Each row goes to one column with a random sign, and as few as possible to the same."""
+    signs = np.zeros((rows, COLUMNS))
+    signs[np.arange(rows), rng.permutation(max(rows, COLUMNS))[:rows] % COLUMNS] = np.sign(rng.random(rows) - 0.5)
     return like.engine.xp.astype(upload(like.engine, signs), like.dtype)
 
 

@@ -86,7 +86,7 @@ class TdvpTeam(Team):
         if not _is_unitary(frame, sweep):
             self.renew(frame)
         is_due = last is None or (sweep.and_back and last.used >= last.trusted)
-        skipped = sweep.length * self.skipped(frame) if sweep.expansion or is_due else 0.0
+        skipped = sweep.length * math.hypot(*self.skipped(frame)) if sweep.expansion or is_due else 0.0
         missed = skipped * bool(sweep.expansion)  # only expansion follows it in series
         # The first sweep has yet to show what truncation loses, and is judged afterwards.
         allowed = self._allowed(frame, sweep) if self._sweeps > 1 else math.inf

@@ -125,12 +125,12 @@ class Team:
         stale, self._stale = self._stale, False
         return sum(self.asked(frame, Segment.renew)) if stale else 0.0
 
-    def skipped(self, frame: SharedFrame) -> float:
-        """The size of the part of H|ψ⟩ that skips the cuts."""
+    def skipped(self, frame: SharedFrame) -> np.ndarray:
+        """For each cut, the size of the part of H|ψ⟩ that skips it."""
         if all(form_of(operator).is_nearest_neighbour for operator in self.member.operators):
-            return 0.0
+            return np.zeros(self.size - 1)
         self.share_out(frame)
-        return float(np.abs(frame.coefficients) @ np.sqrt(np.sum(self.asked(frame, skipped_weights), axis=0)))
+        return np.sqrt(self.asked(frame, skipped_weights)[:-1]) @ np.abs(frame.coefficients)
 
     def energy(self, frame: SharedFrame) -> complex | None:
         """None if the frame is better placed to tell."""

@@ -156,7 +156,7 @@ class SearchLoop:
             return False
         sweep = Sweep(*search.records[-1])
         sweep.state = search.frame.state()
-        return asks_to_stop(self._callback, sweep)
+        return asks_to_stop(self._callback, sweep)  # type: ignore[arg-type]
 
     def so_far(self, state: MPS | None = None, converged: bool = False) -> GroundState:
         """The result as it stands, with no checks. By default it has the state of the sweeps as it is."""

@@ -103,7 +103,8 @@ def _projected(stored: dict[Charge, Array], isometry: Tensor, layout: Layout, di
         span, shape = places[q]
         adjoints.append(conjugate[span].reshape(shape).T)
         blocks.append(stored[q])
-    engine.matmul_blocks(*(adjoints, blocks)[::direction], outs)
+    lefts, rights = (adjoints, blocks)[::direction]
+    engine.matmul_blocks(lefts, rights, outs)
     return Tensor(data, layout, engine)
 
 
@@ -150,12 +151,13 @@ def truncate(
         elif weight <= PIVOTED_UP_TO / 4 and size >= PIVOTED_FROM:
             # If it turns out to drop too much, that is enough for the Gram matrix.
             drivers[:0] = ["pivoted", "eigh"] if size >= engine.gram_from else ["pivoted"]
+    failures: tuple[type[BaseException], ...] = (*engine.linalg_errors, _UnsoundError)
     for driver in drivers:
         try:
             bases, weights = _factorised(driver, engine, list(blocks.values()), ranks, rule.max_bond)
             cut = _cut(driver, tensor, dict(zip(blocks, bases)), weights, ranks, rule, old_bond)
             return _split_at(cut, tensor, stored, direction)
-        except (*engine.linalg_errors, _UnsoundError):
+        except failures:
             continue
     raise FloatingPointError(
         f"every driver failed to factorise a tensor of shape {tensor.shape}: it holds NaN or has overflowed"

@@ -187,4 +187,4 @@ class Effective:
     def rough(self) -> tuple[Product, float] | None:
         """For `lowest_eigenpair`: the operator in single precision and its error, if the block is large enough."""
         inexact = self.inexact() if self._costs(ROUGH_FROM) else None
-        return inexact and inexact.in_single()
+        return inexact.in_single() if inexact else None

@@ -170,7 +170,8 @@ class Frame:
         self.centre += direction
         tensor = self.tensors[self.centre]
         if self._suits_cells(self.centre, tensor, bond_matrix):
-            self.put(self.centre, joined(*(bond_matrix, tensor)[::direction], 2))
+            left, right = (bond_matrix, tensor)[::direction]
+            self.put(self.centre, joined(left, right, 2))
         else:
             self.put(self.centre, canonical.ABSORB[direction](bond_matrix, tensor))
 

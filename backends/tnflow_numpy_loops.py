@@ -2,36 +2,26 @@
 
 from __future__ import annotations
 
-import ctypes
 import itertools
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite.binding import get_host_cpu_features
-from scipy.linalg import cython_blas
 
 from tnflow.engine.cores import shared, threads_for
-from tnflow.engine.tables import ABSENT, Boxes, Products, shares_of
+from tnflow.engine.tables import ABSENT, Boxes, Products, by_first_factor, shares_of
+from tnflow_numpy_calls import blas_address
 from tnflow_numpy_kernels import blas_gemm, tile_gemm, tile_limits
 
 # The bytes of a row and a column of the result up to which register tiles beat BLAS. They are shaped for AVX2.
 TILES_UP_TO = 1024 if get_host_cpu_features().get("avx2") and get_host_cpu_features().get("fma") else 0
 CACHED_BYTES = 2**17  # of the right factor, which is read again for every few rows
-LARGE_BYTES = 2**24  # more than a core's share of the cache
 COPY_COST = 30  # of a number, in multiply-adds
 
-
-def _address(routine: str) -> int:
-    capsule, api = cython_blas.__pyx_capi__[routine], ctypes.pythonapi  # type: ignore[attr-defined]
-    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
-    if not name.startswith(b"void (char *, char *, int *"):
-        raise ImportError("SciPy's BLAS does not take 32-bit integers")
-    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
-    return pointer(capsule, name)
-
-
-_GEMM = {np.dtype(code): _address(f"{letter}gemm") for code, letter in zip("fdFD", "sdcz")}
+_GEMM = {np.dtype(code): blas_address(f"{letter}gemm") for code, letter in zip("fdFD", "sdcz")}
+if None in _GEMM.values():
+    raise ImportError("SciPy's BLAS does not take 32-bit integers")
 
 
 def _compiled(function: Any) -> Any:
@@ -156,20 +146,9 @@ def _copy(sizes: Any, source: Any, target: Any, origin: Any, out: Any, start: in
             i, j = i + source[1 + axis, box], j + target[1 + axis, box]
 
 
-def _by_first_factor(table: Products, starts: list[int]) -> Products:
-    """If tall stacks are most of what is read, their tasks stand together within each share, and read them once."""
-    size = table.matrices[:, 2] * table.matrices[:, 3]
-    out, first = table.tasks.T[:2]
-    if size.sum() * table.factors.itemsize < LARGE_BYTES or size[first].sum() < 2 * size[out].sum():
-        return table
-    order = np.lexsort((first, np.searchsorted(starts, np.arange(len(first)), side="right")))
-    return Products(table.matrices, table.tasks[order], table.factors[order])
-
-
 def bind_products(table: Products) -> Any:
     shares, blas = shares_of(table), (_GEMM[table.factors.dtype], TILES_UP_TO)
-    if len(table.tasks) > 1000:
-        table = _by_first_factor(table, [start for _, (start, *_) in shares])
+    table = by_first_factor(table, [start for _, (start, *_) in shares])
 
     def run(out: np.ndarray, *operands: np.ndarray) -> None:
         arrays = out, *map(np.ascontiguousarray, operands)

@@ -151,6 +151,8 @@ def long_segments(path):
     assert run.diagnostics["parallel_sweeps"][-1] >= 11 and len(joins) <= 5
     assert np.allclose(run.values["x"][-1], run.state.expect("X"), 0, 1e-11)
     assert abs(run.diagnostics["energy"][-1] - run.state.expect(H)) < 1e-10
+    resumed = tn.evolve(H, psi, [0, 0.6, 0.8], method, observe={"x": "X"}, checkpoint=path, comm=COMM)
+    assert np.diff(resumed.diagnostics["parallel_sweeps"])[-1] == 4
     if not RANK:
         serial, finer = (tn.evolve(H, psi, [0, 0.6], tn.TDVP(0.05, max_bond=bond)).state for bond in (8, 20))
         added, ours, usual = (np.exp(d.log_norm) for d in (run.state - serial, run.state - finer, serial - finer))

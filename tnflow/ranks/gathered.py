@@ -90,8 +90,8 @@ class SharedFrame(Frame):
     deferred: Deferred | None = None  # the state, until a tensor is replaced
     _is_read = True  # the list of tensors, which the environments share, is up to date
 
-    @property  # type: ignore[override]
-    def tensors(self) -> list[Tensor]:
+    @property
+    def tensors(self) -> list[Tensor]:  # type: ignore[override]
         tensors: list[Tensor] = vars(self)["tensors"]
         if not self._is_read:
             assert self.deferred is not None

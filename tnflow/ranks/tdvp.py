@@ -22,7 +22,7 @@ from ..chain.operators.mpo import form_of
 from ..control.aims import rounding
 from ..control.doubling import MOST_TRUST
 from ..control.shortcuts import TRUSTED_AGES, TRUSTED_STEPS
-from ..control.warnings import SPOILT_AMPLITUDE
+from ..control.warnings import SPOILT_AMPLITUDE, Totals
 from ..sweep.frame import Frame
 from .gathered import SharedFrame
 from .member import Member
@@ -64,6 +64,11 @@ class TdvpTeam(Team):
         self._error = self._lost = 0.0  # sums over the sweeps: added by the cuts, and by truncation
         self._said: set[str] = set()
 
+    def recall(self, totals: Totals, rate: complex) -> None:
+        """A resumed run may go on with sweeps that keep their bonds, and so do not show what truncation loses."""
+        if totals.elapsed:
+            self._loss = math.sqrt(totals.discarded_weight * totals.steps) / (abs(rate) * totals.elapsed)
+
     def tdvp(self, sweeps: TdvpSweeps, width: int, z: complex, and_back: bool, heading: int, *expansion: Any) -> None:
         frame, report = sweeps.frame, Report()
         assert isinstance(frame, SharedFrame)
@@ -79,9 +84,6 @@ class TdvpTeam(Team):
     def _in_parallel(self, frame: SharedFrame, sweep: Sweep, report: Report) -> bool:
         """If it returns False, the frame is as it was."""
         last = self._trial if self._trial and self._trial.covers(sweep.length, _term_sizes(frame)) else None
-        # A sweep one way differs from the serial one at first order, which cancels on the way back: it has no trial.
-        if not (last or sweep.and_back):
-            return False
         self.share_out(frame)
         if not _is_unitary(frame, sweep):
             self.renew(frame)
@@ -105,7 +107,9 @@ class TdvpTeam(Team):
         return True
 
     def _tried(self, frame: SharedFrame, sweep: Sweep, skipped: float, last: Trial | None, report: Report) -> Trial:
-        errors, products = zip(*self.asked(frame, trial, sweep))
+        # A sweep one way differs from the serial one at first order, which cancels on the way back.
+        both_ways = sweep if sweep.and_back else sweep._replace(z=sweep.z / 2, and_back=True, heading=+1)
+        errors, products = zip(*self.asked(frame, trial, both_ways))
         # The far side moves for as long as its news is under way, and the skipping part is then that much out of date.
         stale = skipped * min(1.0, sweep.length * frame.scale * self.size / 2)
         error, report.products = math.hypot(*errors, stale), sum(products)

@@ -62,9 +62,9 @@ class Team:
                 term.by_channel.start_from(direction, SharedStack(self._depot, end))
         return self
 
-    def holds(self, frame: SharedFrame) -> bool:
+    def holds(self, frame: Frame) -> bool:
         """Whether the segments are those of this frame's state, up to a phase."""
-        return frame.deferred is not None and frame.deferred.source is self._held
+        return isinstance(frame, SharedFrame) and frame.deferred is not None and frame.deferred.source is self._held
 
     def share_out(self, frame: SharedFrame) -> None:
         """Unless the segments hold this state already, and are even enough."""

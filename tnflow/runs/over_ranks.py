@@ -136,16 +136,18 @@ def evolve_over_ranks(
 
 
 class _SharedLoop(TimeLoop):
-    def __init__(self, team: Team, H: Any, psi: MPS, *arguments: Any) -> None:
+    def __init__(self, team: TdvpTeam, H: Any, psi: MPS, *arguments: Any) -> None:
         self._team = team
         super().__init__(H, psi, *arguments)
         # Purifying H makes new operators, and the team knows a frame by those.
         team.member.operators = self.hamiltonian.operators
         self.stepper.frame.ranks = team.adopt(self.stepper.frame)
 
-    def _record(self, time: float) -> Snapshot:
-        self.position.totals.ranks = max(self.position.totals.ranks, self._team.size)
-        return super()._record(time)
+    def run(self, progress: bool | None) -> Iterator[Snapshot | None]:
+        totals = self.position.totals
+        totals.ranks = max(totals.ranks, self._team.size)
+        self._team.recall(totals, self.rate)
+        return super().run(progress)
 
     def _values(self, state: MPS) -> dict[str, Any]:
         """An operator on every site is measured in the segments. The other names, and lists, are dealt out."""

@@ -42,6 +42,7 @@ def front(runs: list[Result]) -> list[Result]:
 
 def draw(problems: dict[str, dict[str, list[Result]]], path: Path) -> None:
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     from benchmarks.precision_problems import PROBLEMS
 
@@ -57,7 +58,8 @@ def draw(problems: dict[str, dict[str, list[Result]]], path: Path) -> None:
                 look = {"color": "#0b2c55", "linewidth": 2.6, "markersize": 6, "zorder": 3}
             points = ([run[key] for run in shown] for key in ("seconds", "error"))
             (lines[curve],) = axes.loglog(*points, STYLES[method], **look)
-        axes.set(title=problem.title, xlabel="seconds on one core", ylim=(3e-7, 1e-1))
+        axes.set(title=problem.title, xlabel="seconds on one core", ylim=(3e-7, 0.2))
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.tick_params(which="minor", labelbottom=False, left=False)
         axes.spines[["top", "right"]].set_visible(False)

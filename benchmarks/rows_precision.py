@@ -13,7 +13,7 @@ from benchmarks.precision_problems import PROBLEMS
 
 GOALS = {"heisenberg": 5, "xy": 20, "rydberg": 20}
 TOLS = 0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 5e-3, 2e-3, 1e-3, 1e-4, 1e-5
-LEVELS = 1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6
+LEVELS = 0.2, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6
 
 
 def chosen(name: str, ours: bool) -> list[tuple[str, dict]]:

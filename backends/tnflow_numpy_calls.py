@@ -62,7 +62,8 @@ class _Operand:
         self._strides = list(zip(repeat(itemsize), (stride * itemsize).tolist()))
 
     def views(self, data: np.ndarray) -> np.ndarray:
-        views = map(np.ndarray, self._shapes, repeat(data.dtype), repeat(data), self._offsets, self._strides)
+        view: Any = np.ndarray
+        views = map(view, self._shapes, repeat(data.dtype), repeat(data), self._offsets, self._strides)
         return np.fromiter(views, object, len(self._shapes))
 
 

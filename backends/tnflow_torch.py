@@ -89,7 +89,7 @@ class TorchEngine(Engine):
         if not self.on_host:
             return super().combine_rows(jobs)
         super().combine_rows([job for job in jobs if isinstance(job[0], torch.Tensor)])
-        sparse = [(m, *map(self.download, dense)) for m, *dense in jobs if not isinstance(m, torch.Tensor)]
+        sparse: list[Any] = [(m, *map(self.download, dense)) for m, *dense in jobs if not isinstance(m, torch.Tensor)]
         get_engine("numpy", self.precision).combine_rows(sparse)
 
     def bind_products(self, table: Products) -> Callable[..., None]:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from random_tensors import random_leg, random_tensor
 
+from tnflow.engine import current_engine
 from tnflow.tensor import stacks
 from tnflow.tensor.graph import Graph
 from tnflow.tensor.sparse import SparseTensor
@@ -16,9 +17,15 @@ EQUATIONS = [
 ]
 
 
+@pytest.fixture
+def on_device(engine):
+    with current_engine().scope(0):
+        yield
+
+
 @pytest.mark.parametrize("moduli", [(), (0,), (2, 2)])
 @pytest.mark.parametrize("equation", EQUATIONS)
-def test_it_stands_for_w_in_a_graph(engine, equation, moduli, monkeypatch):
+def test_it_stands_for_w_in_a_graph(on_device, equation, moduli, monkeypatch):
     monkeypatch.setattr(stacks, "SMALL_MATRIX", 0)
     monkeypatch.setattr(stacks, "SPARSE_UP_TO", 0.3)
     rng, graph, legs = np.random.default_rng(len(equation)), Graph(equation), {}

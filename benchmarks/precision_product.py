@@ -10,7 +10,7 @@ import numpy as np
 import tnflow as tn
 from benchmarks import precision_grid
 from benchmarks.cases import Result
-from benchmarks.precision_problems import ATOMS, C6, PROBLEMS, exact_state, measured
+from benchmarks.precision_problems import ATOMS, C6, PROBLEMS, exact_state, measured, step_lengths
 from benchmarks.product import SPIN_MODELS, warm_up
 
 
@@ -21,14 +21,17 @@ def hamiltonian(name: str) -> tn.MPO:
     return SPIN_MODELS[name](len(PROBLEMS[name].start), "Sz")
 
 
-def point(name: str, method: str, steps: int | None = None, **settings: Any) -> Result:
+def point(name: str, method: str, steps: int | None = None, first: int = 0, **settings: Any) -> Result:
+    """Short `first` steps are asked for through the times, as the paper's two-site scheme needs on a product state."""
     problem, H, runs = PROBLEMS[name], hamiltonian(name), []
     integrator = getattr(tn, method)(dt=steps and problem.end / steps, **settings)
     psi = tn.product_state(H.sites, list(problem.start))
+    early = np.cumsum(step_lengths(problem.end, steps, first))[: first + 1] if steps and first else []
+    times = np.unique([0, *early, problem.end])
     warm_up()
     result = measured(
         name,
-        lambda: runs.append(tn.evolve(H, psi, [0, problem.end], integrator, progress=False)),
+        lambda: runs.append(tn.evolve(H, psi, times, integrator, progress=False)),
         lambda _: runs[0].state.expect(problem.observable),
     )
     distance = np.linalg.norm(runs[0].state.to_dense() - exact_state(name))

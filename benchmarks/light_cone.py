@@ -5,61 +5,39 @@ and a finished run is never repeated. `python -m benchmarks.light_cone_report` d
 """
 
 import argparse
-import dataclasses
 from pathlib import Path
 
 import numpy as np
 
 import tnflow as tn
-from tnflow.chain.states.measure import local_elements
-from tnflow.chain.states.mps import tensors_of
 
-SITES, KICKED = 101, 50
+SITES, END = 101, 10.0
 ALPHAS = (0.75, 1.5, 3.0, 6.0)
-SPACING = 0.1  # of the recorded times
+KICK = np.array([[1, 1], [-1, 1]]) / np.sqrt(2)  # U = exp(iπY/4)
+KRYLOV_TOL = 1e-10  # the solves' errors add up with one sign, to a floor of tens of times this
 DATA = Path(__file__).parent.parent / "docs" / "figures" / "light_cones.npz"
 CHECKPOINTS = Path(__file__).parent / "checkpoints"
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    bond: int = 64
-    dt: float = 0.1
-    order: int = 2
-    scheme: str = "auto"
-
-    def key(self, alpha: float) -> str:
-        return f"alpha={alpha:g},bond={self.bond},dt={self.dt:g},order={self.order},scheme={self.scheme}"
+def ground_state(sites: int, alpha: float, bond: int, checkpoint: Path | None = None) -> tn.GroundState:
+    H = tn.models.long_range_xy(sites, alpha, conserve="Sz").to_mpo(tol=1e-8)
+    neel = tn.product_state(H.sites, [i % 2 for i in range(sites)])
+    return tn.ground_state(H, tn.DMRG(max_bond=bond), initial=neel, checkpoint=checkpoint)
 
 
-PUBLISHED = Settings()
-PAPER = Settings(dt=0.02, order=4, scheme="two-site")
+def one_state(
+    ground: tn.GroundState, times: np.ndarray, method: tn.TDVP, checkpoint: Path | None = None, kick: np.ndarray = KICK
+) -> np.ndarray:
+    """⟨U† X_r(t) U⟩, of shape (times, sites). Without the kick it vanishes, since the ground state has a fixed Sz."""
+    H, state = ground.hamiltonian.without_charges(), ground.state.without_charges()
+    kicked, saving = state.apply(kick, len(H.sites) // 2), checkpoint and tn.Checkpoint(checkpoint, every=60)
+    return tn.evolve(H, kicked, times, method, observe={"x": "X"}, checkpoint=saving).values["x"].real
 
 
-def signal(alpha: float, settings: Settings, times: np.ndarray, folder: Path) -> tuple[np.ndarray, np.ndarray]:
-    """⟨U† X_r(t) U⟩ - ⟨X_r(t)⟩ for U = exp(iπY/4) on the middle site, and the discarded weight.
-
-    Their shapes are (times, sites) and (times,). At fixed Sz the first is -Im ⟨X_r(t) Y⟩, which is what
-    `dynamic_correlation` computes; this is the same with checkpoints.
-    """
-    H = tn.models.long_range_xy(SITES, alpha, conserve="Sz").to_mpo(tol=1e-8)
-    neel = tn.product_state(H.sites, [i % 2 for i in range(SITES)])
-    ground_file = folder / f"ground,alpha={alpha:g},bond={settings.bond}.h5"
-    ground = tn.ground_state(H, tn.DMRG(max_bond=settings.bond), initial=neel, checkpoint=ground_file)
-    x = [site.operator("X") for site in H.sites]
-
-    def elements(state: tn.MPS) -> np.ndarray:
-        return np.exp(state.log_norm) * local_elements(H.sites, tensors_of(ground.state), x, tensors_of(state))
-
-    method = tn.TDVP(settings.dt, max_bond=settings.bond, order=settings.order, scheme=settings.scheme)
-    total, discarded = np.zeros((len(times), SITES), dtype=complex), np.zeros(len(times))
-    for name, factor in (("Sp", -1j), ("Sm", 1j)):  # Y = -i Sp + i Sm, and each part has its own sector
-        checkpoint = tn.Checkpoint(folder / f"{settings.key(alpha)},{name}.h5", every=60)
-        kicked = ground.state.apply(name, KICKED)
-        run = tn.evolve(H - ground.energy, kicked, times, method, observe={"x": elements}, checkpoint=checkpoint)
-        total += factor * run.values["x"]
-        discarded += run.diagnostics["discarded_weight"]
-    return -total.imag, discarded
+def two_sectors(ground: tn.GroundState, times: np.ndarray, method: tn.TDVP, eigenstate: bool = True) -> np.ndarray:
+    """The same signal as -Im ⟨X_r(t) Y⟩, with Sz conserved. Where there is a cone, its floor is far higher."""
+    H, middle = ground.hamiltonian, len(ground.state.sites) // 2
+    return -tn.dynamic_correlation(H, ground.state, "X", "Y", middle, times, method, eigenstate=eigenstate).imag
 
 
 def stored(path: Path) -> dict[str, np.ndarray]:
@@ -69,28 +47,34 @@ def stored(path: Path) -> dict[str, np.ndarray]:
         return dict(data)
 
 
+def name(alpha: float, bond: int, dt: float, sectors: bool = False) -> str:
+    return f"alpha={alpha:g},bond={bond},dt={dt:g}" + ",sectors" * sectors
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.light_cone", description=__doc__)
     parser.add_argument("--alpha", type=float, nargs="+", default=ALPHAS)
-    parser.add_argument("--time", type=float, default=10.0)
-    parser.add_argument("--bond", type=int, default=PUBLISHED.bond)
-    parser.add_argument("--dt", type=float, default=PUBLISHED.dt)
-    parser.add_argument("--paper", action="store_true", help="the paper's settings: two-site, order 4, dt = 0.02")
+    parser.add_argument("--bond", type=int, default=48)
+    parser.add_argument("--dt", type=float, default=0.25)
+    parser.add_argument("--sectors", action="store_true", help="conserve Sz, and take no checkpoints of the evolution")
     parser.add_argument("--data", type=Path, default=DATA, help="the data file to add to")
     parser.add_argument("--checkpoints", type=Path, default=CHECKPOINTS, help="the folder for checkpoints")
     options = parser.parse_args()
-    settings = dataclasses.replace(PAPER, bond=options.bond) if options.paper else Settings(options.bond, options.dt)
-    times = SPACING * np.arange(round(options.time / SPACING) + 1)
-    options.checkpoints.mkdir(parents=True, exist_ok=True)
+    bond, dt, folder = options.bond, options.dt, options.checkpoints
+    times = np.linspace(0, END, round(END / dt) + 1)
+    folder.mkdir(parents=True, exist_ok=True)
     for alpha in options.alpha:
-        key = settings.key(alpha)
-        if len(stored(options.data).get(key, ())) >= len(times):
-            print(f"{key}: already in {options.data}")
-            continue
-        values, discarded = signal(alpha, settings, times, options.checkpoints)
-        new = {key: values.astype(np.float32), f"{key},discarded": discarded.astype(np.float32)}
-        np.savez_compressed(options.data, **stored(options.data) | new)  # type: ignore[arg-type]
-        print(f"{key}: done to t = {times[-1]:g}", flush=True)
+        key = name(alpha, bond, dt, options.sectors)
+        if key not in stored(options.data):
+            ground = ground_state(SITES, alpha, bond, folder / f"ground,alpha={alpha:g},bond={bond}.h5")
+            if options.sectors:
+                values = two_sectors(ground, times, tn.TDVP(dt, max_bond=bond))
+            else:
+                method = tn.TDVP(dt, scheme="one-site", krylov_tol=KRYLOV_TOL)
+                values = one_state(ground, times, method, folder / f"{key}.h5")
+            data = stored(options.data) | {key: values.astype(np.float32)}
+            np.savez_compressed(options.data, **data)  # type: ignore[arg-type]
+        print(f"{key}: in {options.data}", flush=True)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from dense_chains import DenseChain
 from exact import embed, evolved, heisenberg_terms, long_range_xy_terms, matrix_of, mpo_of
 from long_work import assert_same
 from problems import distance, in_sector, neel, random_neighbour_terms, spins
@@ -218,3 +219,26 @@ def test_gates_leave_the_ancillas_alone(engine, charged):
     run = tn.thermal(mpo_of(tn.bosons(3, 6, conserve="N" if charged else None), terms), betas, tn.TEBD(0.05, order=4))
     weights = expm(-0.05 * matrix)
     assert run.state.density_matrix([0, 1, 2]) == pytest.approx(weights / np.trace(weights), abs=1e-8)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 3e-4])
+def test_a_direction_that_comes_in_at_second_order(tol):
+    """Its whole amplitude is wrong in the step that it enters, however short that is."""
+    chain = DenseChain("fermion-parity", False)
+    terms = [
+        (-0.174 - 0.257j, "Cdag", 1, "Cdag", 4),
+        (1.683, "N", 3),
+        (0.030 + 2.171j, "Cdag", 2, "N", 1, "Cdag", 1),
+        (0.644 - 1.578j, "Cdag", 3, "C", 2),
+        (-0.488, "C", 2, "Cdag", 2),
+        (1.312 + 0.424j, "N", 3, "Cdag", 3, "Cdag", 4),
+        (-0.706 - 0.194j, "N", 4, "Cdag", 1, "C", 3),
+        (0.421 - 1.405j, "Cdag", 3, "Cdag", 2),
+        (-0.997 - 2.879j, "N", 3, "C", 4, "C", 1),
+    ]
+    h, matrix, psi = tn.OpSum(chain.sites), chain.matrix(terms), tn.product_state(chain.sites, [1, 1, 1, 1, 0])
+    for term in terms:
+        h.add(*term, plus_hc=True)
+    run = tn.evolve(h.to_mpo(), psi, [0, 0.1], tn.TDVP(tol=tol))
+    error = distance(run.state, evolved(matrix + matrix.conj().T, psi.to_dense(), -0.1j))
+    assert error < run.error[-1] < tol

@@ -148,7 +148,8 @@ class Controller:
         leap, leap_at_cap = bonds.leaps(spectra, report, (shortcuts.age - shortcuts.loss_age) / length)
         weights = [aim.rule.weight_limit(self.frame.engine), *(split.discarded for split in report.cuts.values())]
         cut, edge_error = math.sqrt(max(weights)), max(leap, detour) * min(1.0, length * scale)
-        lumpy |= bool(report.detours) and edge_error > aim.allowance and bonds.are_small()
+        # A direction that comes in by two terms in turn may be wrong by all of its amplitude, however short the step.
+        lumpy |= bool(report.detours) and max(leap, detour) > aim.allowance and bonds.are_small()
         tail, starving = max(bonds.tail(spectra), aim.allowance), report.starved > 3 * cut
         return _Signs(scale, max(aim.allowance, cut), edge_error, leap_at_cap, tail, lumpy, starving)
 
@@ -239,8 +240,9 @@ class Controller:
         if request.bounded and (signs.lumpy or not (last and last.resembles(signs.scale, slope, signs.tail))):
             # No step vouches for the next yet. If that is measured anyway, its halves are what must meet the allowance.
             bolder = self._grown(length, halves * state.measurement.trend(last), allowance)
-            if (request.left - length) * (1 / step - 1 / bolder) > MEASURING_COST:
-                step = bolder
+            step = _cheaper(step, bolder, request.left - length)
+        elif request.bounded and not request.halved:
+            step = _cheaper(min(step, state.measurement.reach(allowance)), step, request.left - length)
         return Outcome(report, True, cut, halves + state.measurement.follow(last, allowance), True), step
 
     def _grown(self, length: float, error: float, allowance: float) -> float:
@@ -262,3 +264,8 @@ class Controller:
 def _deserved(request: Request, cut: float) -> float:
     """The allowance of a step that has cut this amplitude. Finer steps than that would be paid for in vain."""
     return max(request.aim(1.0).allowance, cut / 2)
+
+
+def _cheaper(safe: float, longer: float, left: float) -> float:
+    """The `longer` step has to be measured, which the steps that it saves in the time `left` must repay."""
+    return longer if left * (1 / safe - 1 / longer) > MEASURING_COST else safe

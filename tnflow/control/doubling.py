@@ -9,6 +9,7 @@ from ..chain.states.canonical import distance
 from ..chain.states.mps import MPS, scope_of, tensors_of
 
 MOST_TRUST = 16  # steps between measurements, which then cost a tenth of the run
+LONGEST_COVERED = 1.5  # times the measured step
 FASTEST_FALL = 1 / 8  # of the error from step to step, which doubles the next length at second order
 CAUTION = 5.0  # on `ordinary_error`, where it stands in for a measurement
 
@@ -51,11 +52,17 @@ class Measurement:
         ratio = length / self.length
         return self.error * ratio ** ((self.order + 1) * (2 if ratio > 1 else 1)) * max(1.0, tail / self.tail)
 
+    def reach(self, allowance: float) -> float:
+        """The longest step that can rely on this one."""
+        return self.length * min(LONGEST_COVERED, (allowance / max(self.error, 1e-300)) ** (0.5 / (self.order + 1)))
+
     def resembles(self, scale: float, slope: float, tail: float) -> bool:
         return scale <= 1.5 * self.scale and slope <= 1.5 * self.slope and tail <= 4 * self.tail
 
     def covers(self, length: float, scale: float, slope: float, tail: float) -> bool:
-        return length <= 1.5 * self.length and self.resembles(scale, slope, tail) and self.used < self.trusted
+        return (
+            length <= LONGEST_COVERED * self.length and self.resembles(scale, slope, tail) and self.used < self.trusted
+        )
 
     def trend(self, earlier: Measurement | None) -> float:
         """The factor by which the error of a given length will fall by the next step, as it does near an edge."""

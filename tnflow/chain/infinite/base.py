@@ -20,7 +20,9 @@ def finite_only(what: str, instead: str = "") -> Any:
 class OnInfiniteChain:
     __array_ufunc__ = None
     is_infinite = True  # by which the finite code knows to refuse it
-    engine: Engine
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
 
     @property
     def backend(self) -> str:

@@ -44,7 +44,8 @@ class InfiniteMPO(OnInfiniteChain):
         engine: Engine,
     ) -> None:
         """`arrays` are in regular form, `charges` those of the channels left of each site, `constant` is per cell."""
-        self.sites, self.arrays, self.charges, self.engine = sites, list(arrays), list(charges), engine
+        super().__init__(engine)
+        self.sites, self.arrays, self.charges = sites, list(arrays), list(charges)
         self.constant, (self.error, self.summed_error) = finite_number("the constant", constant), errors
         self._windows: dict[Charge, MPO] = {}
 

@@ -44,7 +44,7 @@ class InfiniteMPS(OnInfiniteChain):
     ) -> None:
         """The left isometries are the state. `guess` is about the bond matrix before site 0."""
         self.sites, self.charge, self.isometries, self.guess = sites, charge, list(isometries), guess
-        self.engine = isometries[0].engine
+        super().__init__(isometries[0].engine)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return InfiniteMPS, (self.sites, self.charge, self.isometries, self.guess)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -110,6 +111,9 @@ class InfiniteMPS(OnInfiniteChain):
         return sum([term.coefficient * self._products.value(term.first, term.matrices) for term in terms], 0.0)
 
     def _per_site(self, op: Any) -> complex:
+        if isinstance(op, InfiniteOpSum) and op.sites != self.sites == op.sites.without_charges():
+            op = copy.copy(op)
+            op.sites = self.sites
         self.sites.require_match(op.sites)
         operator = op.to_mpo().to(self.backend, self.precision) if isinstance(op, InfiniteOpSum) else op
         same_engine(operator.engine, self.engine)

@@ -65,7 +65,10 @@ class InfiniteChain:
         if not isinstance(other, InfiniteChain):
             raise ValueError("the chains do not match: one is infinite and the other finite")
         if len(self) != len(other):
-            raise ValueError(f"the infinite chains do not match: their cells have {len(self)} and {len(other)} sites")
+            raise ValueError(
+                f"the infinite chains do not match: their cells have {len(self)} and {len(other)} sites; build both "
+                "on one cell. MPS(sites, psi.tensors * k) repeats a state over k cells"
+            )
         self.cell.require_match(other.cell)
 
 
@@ -113,7 +116,8 @@ def cell_charge(cell: Chain, sector: Mapping[str, float] | None) -> Charge:
         if fitting := [q for q in totals if all(abs(q[k] - value) < 1e-9 for k, value in goal.items())]:
             if cells == 1:
                 return min(fitting, key=lambda q: (np.abs(np.array(q) - mean).sum(), q))
-            larger = {name: round(cells * value, 9) for name, value in (sector or {}).items()}
+            scaled = {name: round(cells * value, 9) for name, value in (sector or {}).items()}
+            larger = {name: value if value % 1 else int(value) for name, value in scaled.items()}
             raise ValueError(
                 f"a cell of {len(cell)} sites cannot hold {dict(sector or {})}; "
                 f"use a cell of {cells * len(cell)} sites, with sector={larger}"

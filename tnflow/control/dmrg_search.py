@@ -28,6 +28,7 @@ WEAK_TAIL = 1e-6
 # `converged` promises that this many more sweeps gain under this share of what a doubled bond gains.
 PROMISED_SWEEPS, PROMISED_SHARE = 10, 0.05
 WON_BY_DOUBLING = 0.5  # of the loss to truncation, at the least; 0.7 to 1.3 is usual
+TWO_SITE_LEAD = 4.0  # over the pace of one-site sweeps in a shallow valley, as seen on frustrated cylinders
 DEFAULT_TOL = 1e-10
 SAME_STATE = 0.9  # a fidelity: far above the half that an even mix of two levels has with each
 
@@ -180,8 +181,11 @@ class Search:
         pace = abs(progress.change)  # a rise is no sign of rest
         if len(energies) > 6:  # but cuts can make two-site sweeps wander, and then only a new low is a gain
             pace = min(pace, max(min(energies[1:-3]) - min(energies[-3:]), -progress.change, 0.0))
-        if progress.polishing and len(energies) > 2 and pace > max(energies[-3] - energies[-2], self.tolerance):
-            return False  # a descent that gathers pace is leaving a plateau
+        if progress.polishing and len(energies) > 2 and pace > self.tolerance:
+            if (slowing := energies[-3] - energies[-2] - pace) <= 0:
+                return False  # a descent that gathers pace is leaving a plateau
+            # One that hardly slows follows a shallow valley, down which two-site sweeps go faster.
+            pace *= min(max(1.0, pace / slowing), TWO_SITE_LEAD)
         last_phase = progress.polishing or self.method.scheme != "auto"
         if self.method.tol is not None and last_phase and abs(progress.change) > self.tolerance:
             return False

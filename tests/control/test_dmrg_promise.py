@@ -122,6 +122,7 @@ def hofstadter(twist):
     return hops + hops.conj().T
 
 
+@pytest.mark.long
 def test_a_warm_start_leaves_a_level_that_has_crossed():
     state, sites = None, tn.fermions(24, conserve="N")
     for step in 3, 4:

@@ -77,6 +77,7 @@ def test_plain_updates_take_over_where_truncation_hides_their_error(engine, char
     ],
     ids=["sudden", "long-steps", "wall-long-steps", "wall", "slivers"],
 )
+@pytest.mark.long
 def test_error_and_reported_weight_follow_those_of_two_site_updates(start, bond, times, dt):
     sites, terms = spins(12, True), [(1, op, i, op, i + 1) for i in range(11) for op in ("Sx", "Sy")]
     H, psi = mpo_of(sites, terms), tn.product_state(sites, start)
@@ -130,6 +131,7 @@ def test_the_estimate_covers_them(model, ways_back):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.long
 def test_a_checkpoint_between_the_two_ways_resumes_exactly(model, ways_back, tmp_path):
     sites, times, method = spins(N, True), np.arange(21) / 10, tn.TDVP(0.1, max_bond=8)
     H = mpo_of(sites, MODELS[model])

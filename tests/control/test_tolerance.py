@@ -55,6 +55,7 @@ def test_the_other_settings_are_ceilings():
 
 
 @pytest.mark.parametrize("far", [False, True])
+@pytest.mark.long
 def test_too_small_a_bond_warns_once_and_is_not_made_up_for_by_short_steps(charged, far):
     sites, terms, end = (
         spins(12, charged),

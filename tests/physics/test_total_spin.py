@@ -70,6 +70,7 @@ def _check_ground_states(name, every):
 
 
 @pytest.mark.parametrize("name", SOME_LONG)
+@pytest.mark.long
 def test_the_ground_state_of_every_sector(name):
     _check_ground_states(name, 1)
 

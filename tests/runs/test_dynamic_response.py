@@ -74,6 +74,7 @@ def test_driven_hamiltonian():
         tn.dynamic_correlation(H, neel(sites), "X", "Y", 0, TIMES, tn.TDVP(0.1), eigenstate=True)
 
 
+@pytest.mark.long
 def test_spectral_function_follows_the_dispersion_of_free_fermions():
     """The phase of the hopping tells k from -k, and the offset ω from -ω."""
     n, sites, times = 41, tn.fermions(41, conserve="N"), np.linspace(2, 10, 33)
